@@ -1,0 +1,32 @@
+"""Errors and warnings that a user can act on. The command line prints them as one line."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class LightningSepError(ValueError):
+    """Bad input: a path, a setting, a file or a tensor."""
+
+
+class LightningSepWarning(UserWarning):
+    """The work goes on, but the user should know."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, LightningSepWarning, stacklevel=2)
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> LightningSepError:
+    """The error for a misspelt name, with the nearest match or else the choices."""
+    choices = sorted(choices)
+    nearest = difflib.get_close_matches(str(name), choices, n=1)
+    if nearest:
+        return LightningSepError(f"unknown {kind} '{name}'; did you mean '{nearest[0]}'?")
+    listed = ", ".join(choices[:12]) + (", ..." if len(choices) > 12 else "")
+    return LightningSepError(f"unknown {kind} '{name}'; " + (f"choose from: {listed}" if choices else "there are none"))
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote in ours."""
+    return (str(error).strip() or type(error).__name__).splitlines()[0]

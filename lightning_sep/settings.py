@@ -1,0 +1,101 @@
+"""Constructor arguments as checked, recorded settings, and classes known by a registered name."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Generic, Literal, TypeVar, get_args, get_origin, get_type_hints
+
+from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
+
+from lightning_sep.errors import LightningSepError, unknown
+
+Count = Annotated[int, Field(ge=0)]
+Size = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+
+T = TypeVar("T")
+Init = TypeVar("Init", bound=Callable[..., None])
+
+
+@functools.cache
+def _adapter(annotation: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(annotation, config=ConfigDict(arbitrary_types_allowed=True))
+
+
+def check_value(name: str, value: Any, annotation: Any) -> Any:
+    """`value` as the annotated type, or an error that names the setting."""
+    if get_origin(annotation) is Literal and value not in get_args(annotation):
+        raise unknown(name, value, get_args(annotation))
+    try:
+        return _adapter(annotation).validate_python(value)
+    except ValidationError as error:
+        reason = error.errors()[0]["msg"]
+        raise LightningSepError(f"{name}={value!r}: {reason[0].lower()}{reason[1:]}") from None
+
+
+def setting_names(target: Callable[..., Any]) -> list[str]:
+    """The named arguments of a class or function."""
+    parameters = inspect.signature(target).parameters.values()
+    return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+
+
+def checked(init: Init) -> Init:
+    """Check an `__init__`'s arguments against its annotations and keep them as `self.settings`."""
+    signature = inspect.signature(init)
+    names = list(signature.parameters)[1:]
+
+    @functools.wraps(init)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
+        for name in kwargs:
+            if name not in names:
+                raise unknown(f"{type(self).__name__} setting", name, names)
+        try:
+            bound = signature.bind(self, *args, **kwargs)
+        except TypeError as error:
+            raise LightningSepError(f"{type(self).__name__}: {error}") from None
+        bound.apply_defaults()
+        hints = get_type_hints(init, include_extras=True)
+        settings = {name: check_value(name, bound.arguments[name], hints.get(name, Any)) for name in names}
+        init(self, **settings)
+        self.settings = settings
+
+    return wrapper  # type: ignore[return-value]
+
+
+class Registry(Generic[T]):
+    """Classes of one kind by name. Configurations and model files hold these names, never import paths."""
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+        self._classes: dict[str, type[T]] = {}
+
+    def register(self, name: str) -> Callable[[type[Any]], type[Any]]:
+        def add(cls: type[Any]) -> type[Any]:
+            self._classes[name] = cls
+            return cls
+
+        return add
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._classes)
+
+    def __getitem__(self, name: object) -> type[T]:
+        if not isinstance(name, str) or name not in self._classes:
+            raise unknown(self.kind, name, self._classes)
+        return self._classes[name]
+
+    def build(self, description: Mapping[str, Any], **context: Any) -> T:
+        """Build from `{"name": ..., **settings}`; `context` fills in the arguments that follow the data."""
+        settings = dict(description)
+        cls = self[settings.pop("name", None)]
+        accepted = setting_names(cls)
+        return cls(**{**{key: value for key, value in context.items() if key in accepted}, **settings})
+
+    def describe(self, part: T) -> dict[str, Any]:
+        """The description from which `build` makes the same part again."""
+        for name, cls in self._classes.items():
+            if type(part) is cls:
+                return {"name": name, **getattr(part, "settings", {})}
+        raise LightningSepError(f"{type(part).__name__} is not a registered {self.kind}, so it cannot be saved")

@@ -1,0 +1,85 @@
+"""What every spatial stage takes and returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.settings import Registry
+
+
+@dataclass(frozen=True)
+class SpatialResult:
+    """The outputs of a spatial stage; those not asked for are None.
+
+    images: complex (batch, source, channel, frequency, frame)
+    spectra: real (batch, source, frequency, frame), the power spectra that a refiner takes
+    spatial_covariance: complex128 (batch, source, frequency, channel, channel), if the stage has one
+    """
+
+    images: Tensor | None = None
+    spectra: Tensor | None = None
+    spatial_covariance: Tensor | None = None
+
+
+class SpatialStage(nn.Module):
+    """Filters a mixture, given an estimate of each source's power spectral density. Subclasses implement `run`."""
+
+    settings: dict[str, Any]
+
+    def run(
+        self,
+        mixture: Tensor,
+        psd: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        spatial_covariance: Tensor | None = None,
+        images: bool = True,
+        spectra: bool = False,
+    ) -> SpatialResult:
+        """Like `forward`, but can start from an earlier `spatial_covariance` and return more than the images."""
+        raise NotImplementedError
+
+    def forward(self, mixture: Tensor, psd: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Source images, complex (batch, source, channel, frequency, frame), which add up to the mixture.
+
+        mixture: complex (batch, channel, frequency, frame)
+        psd: real (batch, source, frequency, frame)
+        lengths: integer (batch,), the frames of each item that are not padding. Padding is ignored and comes back zero.
+        """
+        images = self.run(mixture, psd, lengths).images
+        assert images is not None
+        return images
+
+
+SPATIAL_STAGES: Registry[SpatialStage] = Registry("spatial stage")
+
+
+def check_inputs(mixture: Tensor, psd: Tensor, lengths: Tensor | None) -> None:
+    """Check types and shapes only: looking at values would stall a GPU."""
+    if not isinstance(mixture, Tensor) or not isinstance(psd, Tensor):
+        raise LightningSepError("mixture and psd must be torch tensors")
+    if mixture.ndim != 4 or not mixture.is_complex() or mixture.numel() == 0:
+        raise LightningSepError(
+            f"mixture must be complex (batch, channel, frequency, frame), got {mixture.dtype} {tuple(mixture.shape)}"
+        )
+    batch, _, bins, frames = mixture.shape
+    if not psd.is_floating_point() or psd.shape[:1] + psd.shape[2:] != (batch, bins, frames) or psd.numel() == 0:
+        raise LightningSepError(
+            f"psd must be real (batch={batch}, source, frequency={bins}, frame={frames}), "
+            f"got {psd.dtype} {tuple(psd.shape)}"
+        )
+    if psd.device != mixture.device:
+        raise LightningSepError(f"mixture is on {mixture.device} but psd is on {psd.device}")
+    if lengths is not None and (
+        not isinstance(lengths, Tensor) or lengths.shape != (batch,) or lengths.is_floating_point()
+    ):
+        raise LightningSepError(f"lengths must be an integer tensor of shape ({batch},)")
+
+
+def frame_mask(lengths: Tensor, like: Tensor) -> Tensor:
+    """(batch, 1, 1, frame), True at the frames of `like` that are not padding."""
+    frames = torch.arange(like.shape[-1], device=like.device)
+    return (frames < lengths.to(like.device, non_blocking=True)[:, None])[:, None, None]
