@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 
 
 class LightningSepError(ValueError):
@@ -25,6 +26,12 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> LightningSepErro
         return LightningSepError(f"unknown {kind} '{name}'; did you mean '{nearest[0]}'?")
     listed = ", ".join(choices[:12]) + (", ..." if len(choices) > 12 else "")
     return LightningSepError(f"unknown {kind} '{name}'; " + (f"choose from: {listed}" if choices else "there are none"))
+
+
+def nearest_path(missing: Path) -> str:
+    """A "did you mean" to append to a message about a missing path, or nothing."""
+    nearest = difflib.get_close_matches(missing.name, [entry.name for entry in missing.parent.glob("*")], n=1)
+    return f"; did you mean '{missing.parent / nearest[0]}'?" if nearest else ""
 
 
 def first_line(error: BaseException) -> str:

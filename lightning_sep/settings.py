@@ -16,6 +16,7 @@ NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 
 T = TypeVar("T")
+Class = TypeVar("Class", bound=type)
 Init = TypeVar("Init", bound=Callable[..., None])
 
 
@@ -71,8 +72,8 @@ class Registry(Generic[T]):
         self.kind = kind
         self._classes: dict[str, type[T]] = {}
 
-    def register(self, name: str) -> Callable[[type[Any]], type[Any]]:
-        def add(cls: type[Any]) -> type[Any]:
+    def register(self, name: str) -> Callable[[Class], Class]:
+        def add(cls: Class) -> Class:
             self._classes[name] = cls
             return cls
 

@@ -87,15 +87,19 @@ def read_range(file: AudioFile, start: int, length: int) -> np.ndarray:
         return soundfile.read(file.path, frames=length, start=start, dtype="float32", always_2d=True)[0].T
 
 
+def check_finite(path: Path, waveform: np.ndarray) -> np.ndarray:
+    if not np.isfinite(waveform).all():
+        raise LightningSepError(f"{path}: holds NaN or infinite samples")
+    return waveform
+
+
 def read(path: str | Path) -> tuple[np.ndarray, int]:
     """A file's samples, (channel, sample), and its sample rate."""
     file = probe(Path(path))
     waveform = decode(file)
     if waveform.size == 0:
         raise LightningSepError(f"{path}: holds no samples")
-    if not np.isfinite(waveform).all():
-        raise LightningSepError(f"{path}: holds NaN or infinite samples")
-    return waveform, file.sample_rate
+    return check_finite(file.path, waveform), file.sample_rate
 
 
 def write(path: str | Path, waveform: np.ndarray, sample_rate: int) -> None:

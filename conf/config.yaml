@@ -1,0 +1,24 @@
+# The root of every run's settings. An experiment chooses from the groups and adjusts them.
+defaults:
+  - _self_
+  - data: default
+  - model: dnn
+  - spatial: em
+  - optimizer: adamw
+  - trainer: default
+  - logger: csv
+  - experiment: null
+
+run_dir: null
+seed: 0
+
+checkpoint:
+  every_n_steps: 500
+  monitor: val/loss # chooses the weights that a stage keeps; val/sdr and val/sdr/<source> work too
+
+early_stopping:
+  monitor: ${checkpoint.monitor}
+  patience: null # validations without improvement; null never stops
+
+scores:
+  metrics: [sdr] # logged for the validation tracks; [] turns the separation off

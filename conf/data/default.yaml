@@ -1,0 +1,23 @@
+root: null # the layout and the source names are detected
+sources: null # [vocals, accompaniment], or {vocals: [vocals], rhythm: [drums, bass]}; null is one per stem
+sample_rate: null # null follows the training tracks
+channels: null
+
+excerpt_seconds: 3.0
+batch_size: 16 # excerpts per step and device
+passes_per_epoch: 1.0 # an epoch's excerpts last this many times the training audio ...
+excerpts_per_epoch: null # ... unless their number is given
+
+validation: by_song # the valid split, else a fraction of the songs; or within_songs, a fraction of each song
+validation_fraction: 0.2
+validation_seconds: null # use only the middle of each validation track
+
+augment:
+  gain_db: 0.0 # each source, within ± this
+  channel_swap: 0.0 # chance per source
+  remix: 0.0 # chance that the sources come from different songs
+  semitones: 0.0 # pitch and speed together, within ± this
+
+num_workers: null # null chooses from the cores per device
+cache_dir: null # for decoded audio; null is $LIGHTNING_SEP_CACHE or the user's cache folder
+cache_gb: 40.0

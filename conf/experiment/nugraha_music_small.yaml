@@ -1,0 +1,25 @@
+# @package _global_
+# The same chain for a laptop: narrow networks, AdamW and augmentation
+defaults:
+  - override /model: dnn_small
+  - override /spatial: em
+  - override /optimizer: adamw
+
+data:
+  excerpt_seconds: 1.0
+  batch_size: 16
+  excerpts_per_epoch: 4000
+  validation_seconds: 60
+  augment:
+    gain_db: 3.0
+    channel_swap: 0.5
+    remix: 0.8
+    semitones: 2.0
+
+trainer:
+  max_epochs: -1
+  max_steps: 1500
+  gradient_clip_val: 1.0
+
+checkpoint:
+  monitor: val/sdr

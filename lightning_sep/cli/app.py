@@ -1,0 +1,151 @@
+"""The `lightning-sep` command line: arguments, help and error reporting."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from lightning_sep import __version__
+from lightning_sep.errors import LightningSepError, LightningSepWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+data = typer.Typer(no_args_is_help=True, help="Obtain corpora.", rich_markup_mode=None)
+app.add_typer(data, name="data")
+
+_MODEL_HELP = "A model file, a run directory or a Lightning checkpoint."
+Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)] = False,
+) -> None:
+    """Multichannel audio source separation: train, separate and score."""
+
+
+@app.command()
+def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo")) -> None:
+    """Train on part of a real song, then separate and score the rest."""
+    from lightning_sep.cli.demo import run_demo
+
+    run_demo(out)
+
+
+@app.command()
+def train(
+    settings: Annotated[list[str] | None, Argument(metavar="KEY=VALUE...", show_default=False)] = None,
+    show_config: Annotated[bool, Option("--show-config", help="Print all settings and stop.")] = False,
+) -> None:
+    """Train an experiment, or resume the run in run_dir.
+
+    \b
+    lightning-sep train experiment=nugraha_music_small data.root=ROOT run_dir=DIR
+    More settings: trainer.max_steps=N (per stage), seed=N, spatial=mask,
+    'data.sources=[vocals,accompaniment]', ...
+    """
+    import yaml
+
+    from lightning_sep.training import config, run
+
+    composed = config.compose(settings or [])
+    if show_config:
+        print(yaml.safe_dump(composed, sort_keys=False, allow_unicode=True), end="")
+    else:
+        run.train(composed)
+
+
+@app.command()
+def separate(
+    inputs: Annotated[list[str], Argument(metavar="INPUT... [KEY=VALUE...]", show_default=False)],
+    model: Annotated[str, Option(help=_MODEL_HELP)],
+    out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")],
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
+    device: Device = "cpu",
+) -> None:
+    """Separate audio files, or folders of them, into stems.
+
+    Settings such as spatial=mask, spatial.spatial_updates=8 or refiners=0 change the chain.
+    """
+    from lightning_sep.cli.separate import separate_files
+
+    if not separate_files(inputs, model, out, overwrite, device):
+        raise typer.Exit(1)
+
+
+@app.command()
+def evaluate(
+    references: Annotated[Path, Option(help="A corpus with the true stems.")],
+    out: Annotated[Path, Option(help="Where the scores go.")],
+    settings: Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)] = None,
+    model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
+    estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
+    split: Annotated[str | None, Option(help="train, valid or test. Default: test, or the only split.")] = None,
+    device: Device = "cpu",
+) -> None:
+    """Score a model or a folder of estimates.
+
+    Settings such as spatial=mask, spatial.spatial_updates=8 or refiners=0 change the chain.
+    """
+    from lightning_sep.cli.evaluate import run_evaluation
+
+    run_evaluation(references, out, settings or [], model, estimates, split, device)
+
+
+@app.command("list")
+def list_choices() -> None:
+    """List the experiments and spatial stages."""
+    from lightning_sep.overrides import choices, summary
+
+    for group, title in (("experiment", "Experiments"), ("spatial", "Spatial stages")):
+        print(f"{title} ({group}=NAME)")
+        for name in choices(group):
+            print(f"  {name:22}{summary(group, name)}")
+
+
+@data.command()
+def download(
+    name: Annotated[str, Argument(help="musdb18-7: the 7-second previews of MUSDB18.")],
+    out: Annotated[Path | None, Option(help="Default: a folder named after the corpus.")] = None,
+    url: Annotated[str | None, Option(help="A mirror of the archive.")] = None,
+) -> None:
+    """Download a corpus. Needs FFmpeg."""
+    from lightning_sep.data.download import download as fetch
+
+    fetch(name, out or Path(name), url)
+    print(f"Ready: data.root={out or name}")
+
+
+def report(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr, flush=True)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. LIGHTNING_SEP_DEBUG=1 shows the traceback behind a one-line error."""
+    with warnings.catch_warnings():
+        default = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, LightningSepWarning):
+                report("warning", message)
+            else:
+                default(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        try:
+            app(arguments, prog_name="lightning-sep")
+        except (LightningSepError, OSError) as error:
+            if os.environ.get("LIGHTNING_SEP_DEBUG"):
+                raise
+            named = isinstance(error, OSError) and error.filename
+            report("error", f"{error.filename}: {error.strerror}" if named else error)  # type: ignore[union-attr]
+            sys.exit(1)

@@ -1,0 +1,1 @@
+"""Corpora on disk, excerpts drawn from them, and the DataModule."""

@@ -1,0 +1,125 @@
+"""A corpus as splits of tracks, each with the same sources."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_channels, fit_length, resample
+from lightning_sep.audio.io import AudioFile
+from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
+from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, Entry, list_folder, list_musdb
+from lightning_sep.errors import LightningSepError, unknown
+
+Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
+
+
+@dataclass(frozen=True)
+class Track:
+    """A song or a stretch of one: `duration` seconds from `start`. Without a `mixture`, it is the sum of the sources."""
+
+    name: str
+    sources: dict[str, Source]
+    mixture: AudioFile | None
+    start: float
+    duration: float
+
+    @property
+    def files(self) -> list[AudioFile]:
+        """The files of the sources."""
+        return list(dict.fromkeys(file for source in self.sources.values() for file, _ in source))
+
+    @property
+    def sample_rate(self) -> int:
+        return max(file.sample_rate for file in self.files)
+
+    @property
+    def channels(self) -> int:
+        return max(file.channels for file in self.files)
+
+    def part(self, start: float, duration: float) -> "Track":
+        return replace(self, start=self.start + start, duration=duration)
+
+    def load(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
+        decoded = {}
+        for file in dict.fromkeys([*self.files, self.mixture] if self.mixture else self.files):
+            waveform = io.check_finite(file.path, io.decode(file))
+            decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
+        length = max(decoded[file].shape[-1] for file in self.files)
+        sources = np.zeros((len(self.sources), self.channels, length), np.float32)
+        for total, source in zip(sources, self.sources.values(), strict=True):
+            for file, sign in source:
+                total += sign * fit_length(decoded[file], length)
+        return fit_length(decoded[self.mixture], length) if self.mixture else sources.sum(axis=0), sources
+
+
+class Corpus:
+    """A folder in a known layout, or a `musdb.DB`. `sources` groups the stems; see `resolve_groups`."""
+
+    def __init__(self, root: Any, sources: Grouping = None) -> None:
+        if isinstance(root, str | os.PathLike):
+            listing = list_folder(Path(root).expanduser())
+        elif hasattr(root, "tracks") and hasattr(root, "is_wav"):  # importing musdb to check would need ffmpeg
+            listing = list_musdb(root)
+        else:
+            raise LightningSepError(f"a corpus is a folder or a musdb.DB, got {root!r}")
+        self.root, self.layout, self._entries = listing.root, listing.layout, listing.splits
+        self.stems = common_stems([entry for entries in self._entries.values() for entry in entries])
+        if not self.stems:
+            raise LightningSepError(f"{self.root}: the tracks have no stems in common; expected <track>/<source>.<ext>")
+        self._chosen = sources is not None
+        try:
+            self.groups = resolve_groups(self.stems, sources)
+        except LightningSepError as error:
+            raise LightningSepError(f"{self.root}: {error}") from None
+
+    @property
+    def sources(self) -> list[str]:
+        return list(self.groups)
+
+    @property
+    def splits(self) -> list[str]:
+        return [split for split, entries in self._entries.items() if entries]
+
+    def split_name(self, split: str) -> str:
+        """The corpus's name for a split that may be given as on disk, like DSD100's "Dev"."""
+        name = "train" if (self.layout, split.lower()) == ("dsd100", "dev") else SPLIT_NAMES.get(split.lower(), split)
+        if name not in self.splits:
+            raise LightningSepError(f"{self.root}: {unknown('split', split, self.splits)}")
+        return name
+
+    def tracks(self, split: str) -> list[Track]:
+        """The tracks of a split, by name. Reads every file's header, so a missing or broken stem is found now."""
+        return [self._track(entry) for entry in self._entries[self.split_name(split)]]
+
+    def _track(self, entry: Entry) -> Track:
+        present = {name.casefold(): place for name, place in entry.files.items()}
+        used = [stem for group in self.groups.values() for stem in group]
+        for stem in used:
+            if stem.casefold() not in present:
+                raise LightningSepError(f"{entry.path}: no '{stem}' stem; expected audio files named {', '.join(used)}")
+        unused = sorted(present.keys() - {stem.casefold() for stem in used} - {MIXTURE})
+        if unused and not self._chosen:
+            raise LightningSepError(
+                f"{present[unused[0]][0]}: most tracks have no such stem; remove it, or choose the sources "
+                f"with data.sources=[{','.join(used)}]"
+            )
+        files = {stem: io.probe(*present[stem.casefold()]) for stem in used}
+        mixture = io.probe(*present[MIXTURE]) if MIXTURE in present else None
+        sources: dict[str, Source] = {}
+        for name, group in self.groups.items():
+            if group:
+                sources[name] = tuple((files[stem], 1.0) for stem in group)
+            elif mixture:
+                sources[name] = ((mixture, 1.0), *((file, -1.0) for file in files.values()))
+            else:
+                raise LightningSepError(f"{entry.path}: holds only {', '.join(used)}; expected '{name}' or a mixture too")
+        duration = max((file.length / file.sample_rate for file in files.values()), default=0)
+        if duration == 0:
+            raise LightningSepError(f"{entry.path}: the stems hold no samples")
+        # A mixture file would contain the stems that were left out.
+        return Track(entry.name, sources, None if unused and all(self.groups.values()) else mixture, 0.0, duration)

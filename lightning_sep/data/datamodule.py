@@ -1,0 +1,123 @@
+"""One LightningDataModule for every corpus layout."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import torch
+from lightning import LightningDataModule
+from pydantic import Field
+
+from lightning_sep.audio.convert import check_channels
+from lightning_sep.data.augmentation import Augmentation
+from lightning_sep.data.cache import DecodeCache, default_cache_dir
+from lightning_sep.data.corpus import Corpus, Track
+from lightning_sep.data.datasets import Batch, Excerpts, WholeTracks
+from lightning_sep.data.layouts import UNSPLIT
+from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, TrackSampler
+from lightning_sep.data.reader import Reader
+from lightning_sep.data.splitting import middle, split_by_song, split_within_songs
+from lightning_sep.errors import warn
+from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
+
+
+class SeparationDataModule(LightningDataModule):
+    """Random excerpts for training and whole tracks for validation and testing.
+
+    A batch is {"mixture": (batch, channel, sample), "sources": (batch, source, channel, sample), "name": [str]}.
+    `sources`, `sample_rate` and `channels` are known once it is constructed. conf/data/default.yaml explains the
+    arguments.
+    """
+
+    @checked
+    def __init__(
+        self,
+        root: Any,
+        sources: list[str] | dict[str, list[str] | str] | None = None,
+        sample_rate: Size | None = None,
+        channels: Size | None = None,
+        excerpt_seconds: Positive = 3.0,
+        batch_size: Size = 16,
+        passes_per_epoch: Positive = 1.0,
+        excerpts_per_epoch: Size | None = None,
+        validation: Literal["by_song", "within_songs"] = "by_song",
+        validation_fraction: Annotated[float, Field(gt=0, le=0.5)] = 0.2,
+        validation_seconds: Positive | None = None,
+        augment: Augmentation | dict[str, Any] | None = None,
+        num_workers: Count | None = None,
+        cache_dir: Path | None = None,
+        cache_gb: NonNegative = 40.0,
+        seed: Count = 0,
+    ) -> None:
+        super().__init__()
+        self.corpus = Corpus(root, sources)
+        self.sources = self.corpus.sources
+        self.augmentation = augment if isinstance(augment, Augmentation) else Augmentation(**augment or {})
+        self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
+        self.train_tracks, valid = self._split(validation, validation_fraction)
+        self.valid_tracks = [middle(track, validation_seconds) for track in valid]
+
+        self.sample_rate = sample_rate or Counter(track.sample_rate for track in self.train_tracks).most_common(1)[0][0]
+        self.channels = channels or max(track.channels for track in self.train_tracks)
+        self._files = [file for track in self.train_tracks + self.valid_tracks for file in track.files]
+        self._files += [track.mixture for track in self.valid_tracks if track.mixture]
+        for file in self._files:
+            check_channels(file.path, file.channels, self.channels)
+        cache = DecodeCache(cache_dir.expanduser() if cache_dir else default_cache_dir(), int(cache_gb * 1e9))
+        self.reader = Reader(self.sample_rate, self.channels, cache)
+
+        self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
+        self._one_pass = max(1, round(sum(track.duration for track in self.train_tracks) / excerpt_seconds))
+        self._epoch_size = excerpts_per_epoch or round(passes_per_epoch * self._one_pass)
+
+    def _split(self, validation: str, fraction: float) -> tuple[list[Track], list[Track]]:
+        tracks = self.corpus.tracks(UNSPLIT if UNSPLIT in self.corpus.splits else "train")
+        if validation == "by_song":
+            if "valid" in self.corpus.splits:
+                return tracks, self.corpus.tracks("valid")
+            if len(tracks) > 1:
+                return split_by_song(tracks, fraction)
+            warn(f"{self.corpus.root}: one training track and no validation split, so a part of it is set aside")
+        return split_within_songs(tracks, fraction)
+
+    def prepare_data(self) -> None:
+        self.reader.cache.fill(self._files)
+
+    def train_dataloader(self) -> ResumableLoader:
+        ranks, rank = self._ranks()
+        step = self.batch_size * ranks
+        excerpts = self._excerpts(max(1, self._epoch_size // step) * step, self.seed)
+        sampler = ExcerptSampler(excerpts, ranks, rank)
+        return ResumableLoader(excerpts, sampler=sampler, batch_size=self.batch_size, **self._options())
+
+    def val_dataloader(self) -> Loader:
+        return self._whole(self.valid_tracks)
+
+    def test_dataloader(self) -> Loader:
+        return self._whole(self.corpus.tracks("test"))
+
+    def statistics_batches(self) -> Iterator[Batch]:
+        """One pass over the training audio for fitting statistics, the same whatever the batch size and ranks."""
+        return iter(Loader(self._excerpts(max(16, self._one_pass), self.seed), batch_size=8, **self._options()))
+
+    def _excerpts(self, size: int, seed: int) -> Excerpts:
+        return Excerpts(self.train_tracks, self.reader, self.excerpt_length, size, self.augmentation, seed)
+
+    def _whole(self, tracks: list[Track]) -> Loader:
+        dataset = WholeTracks(tracks, self.reader)
+        workers = min(1, self._options()["num_workers"])  # each worker holds whole tracks in memory
+        return Loader(dataset, sampler=TrackSampler(dataset, *self._ranks()), batch_size=None, num_workers=workers)
+
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
+
+    def _options(self) -> dict[str, Any]:
+        on_cpu = self.trainer is None or self.trainer.strategy.root_device.type == "cpu"
+        workers = self.num_workers
+        if workers is None:
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            cores //= self.trainer.num_devices if self.trainer else 1
+            workers = min(8, cores // 4 if on_cpu else max(1, cores - 1))
+        return {"num_workers": workers, "pin_memory": not on_cpu and torch.cuda.is_available()}

@@ -1,0 +1,49 @@
+"""Which stems on disk make up each source."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+from lightning_sep.data.layouts import MIXTURE, MUSIC_STEMS, Entry
+from lightning_sep.errors import LightningSepError, unknown
+
+Grouping = Sequence[str] | Mapping[str, Sequence[str] | str] | None
+
+_USUAL_ORDER = (*MUSIC_STEMS, "accompaniment", "speech", "noise")
+_REMAINDER_NAMES = {"vocals": "accompaniment", "accompaniment": "vocals", "speech": "noise", "noise": "speech"}
+
+
+def common_stems(entries: Sequence[Entry]) -> list[str]:
+    """The stems that at least half the tracks have, whatever their case: the usual names first, then by alphabet."""
+    names = [name for entry in entries for name in entry.files if name != MIXTURE]
+    counts = Counter(name.casefold() for name in names)
+    spelling = {name.casefold(): name for name in reversed(names)}
+    common = [name for name, count in counts.items() if 2 * count >= len(entries)]
+    usual = [name for name in _USUAL_ORDER if name in common]
+    return usual + [spelling[name] for name in sorted(common) if name not in usual]
+
+
+def resolve_groups(stems: Sequence[str], wanted: Grouping) -> dict[str, list[str]]:
+    """{source: its stems}. An empty list stands for the mixture minus the other sources.
+
+    `wanted` is None for one source per stem, a mapping to give the groups outright, or a list of names, of which one
+    that is not a stem takes all the stems left over: ["vocals", "accompaniment"].
+    """
+    known = {stem.casefold(): stem for stem in stems}
+    if wanted is None:
+        wanted = [*stems, _REMAINDER_NAMES.get(stems[0], "rest")] if len(stems) == 1 else stems
+    if isinstance(wanted, Mapping):
+        groups = {name: [group] if isinstance(group, str) else list(group) for name, group in wanted.items()}
+        used = [stem for group in groups.values() for stem in group]
+        for stem in used:
+            if stem.casefold() not in known:
+                raise unknown("stem", stem, stems)
+            if used.count(stem) > 1:
+                raise LightningSepError(f"stem '{stem}' is in more than one source")
+        return {name: [known[stem.casefold()] for stem in group] for name, group in groups.items()}
+    new = [name for name in wanted if name.casefold() not in known]
+    if len(new) > 1:
+        raise LightningSepError(f"{unknown('stem', new[0], stems)} (only one source can stand for the other stems)")
+    left = [stem for stem in stems if stem.casefold() not in {name.casefold() for name in wanted}]
+    if new and not left and len(stems) > 1:
+        raise unknown("stem", new[0], stems)
+    return {name: left if name in new else [known[name.casefold()]] for name in wanted}

@@ -1,0 +1,94 @@
+"""Sharing items among ranks, and picking an epoch up where it stopped.
+
+The samplers derive from `DistributedSampler` because Lightning would otherwise wrap them in one.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from torch import Generator
+from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_collate
+
+from lightning_sep.data.datasets import Batch, Excerpts, WholeTracks
+from lightning_sep.errors import LightningSepError
+
+
+class ExcerptSampler(DistributedSampler[Any]):
+    """Keys (epoch, index), dealt out in turn, so that a step covers the same excerpts on any number of ranks."""
+
+    def __init__(self, dataset: Excerpts, ranks: int, rank: int) -> None:
+        super().__init__(dataset, ranks, rank, shuffle=False, drop_last=True)
+        self.consumed = 0  # items of this epoch, on this rank
+
+    def set_epoch(self, epoch: int) -> None:
+        if epoch != self.epoch:
+            self.epoch, self.consumed = epoch, 0
+
+    def __iter__(self) -> Iterator[tuple[int, int]]:
+        indices = range(self.consumed * self.num_replicas + self.rank, self.total_size, self.num_replicas)
+        return iter([(self.epoch, index) for index in indices])
+
+
+class TrackSampler(DistributedSampler[Any]):
+    """Each track once. Ranks with fewer tracks get None instead of a duplicate, so all take the same steps."""
+
+    def __init__(self, dataset: WholeTracks, ranks: int, rank: int) -> None:
+        super().__init__(dataset, ranks, rank, shuffle=False)
+        self.tracks = len(dataset)
+
+    def __iter__(self) -> Iterator[int | None]:
+        indices = range(self.rank, math.ceil(self.tracks / self.num_replicas) * self.num_replicas, self.num_replicas)
+        return iter([index if index < self.tracks else None for index in indices])
+
+
+class _CarryingErrors(Dataset[Any]):
+    """Returns a bad file's error as an item: raised in a worker, it would come back wrapped in a traceback."""
+
+    def __init__(self, dataset: Excerpts | WholeTracks) -> None:
+        self.dataset = dataset
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, key: Any) -> Batch | LightningSepError:
+        try:
+            return self.dataset[key]
+        except LightningSepError as error:
+            return error
+
+
+def _collate(items: Any) -> Any:
+    if not isinstance(items, list):
+        return items
+    return next((item for item in items if isinstance(item, LightningSepError)), None) or default_collate(items)
+
+
+class Loader(DataLoader[Batch]):
+    def __init__(self, dataset: Excerpts | WholeTracks, **options: Any) -> None:
+        # A generator of its own: starting an epoch must not disturb the global one, which dropout uses.
+        super().__init__(_CarryingErrors(dataset), collate_fn=_collate, generator=Generator(), **options)
+
+    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
+        for batch in super().__iter__():
+            if isinstance(batch, LightningSepError):
+                raise batch
+            yield batch
+
+
+class ResumableLoader(Loader):
+    """Lightning keeps this loader's position in its checkpoints."""
+
+    sampler: ExcerptSampler
+
+    def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
+        for batch in super().__iter__():
+            self.sampler.consumed += len(batch["name"])
+            yield batch
+        self.sampler.consumed = 0
+
+    def state_dict(self) -> dict[str, int]:
+        return {"epoch": self.sampler.epoch, "batches": self.sampler.consumed // (self.batch_size or 1)}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.sampler.epoch, self.sampler.consumed = state["epoch"], state["batches"] * (self.batch_size or 1)

@@ -1,0 +1,142 @@
+"""DNN_0 and DNN_l: the feed-forward spectral models of Nugraha et al., section 1.4.1."""
+
+import re
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import power
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Refiner
+from lightning_sep.networks.whitening import Whitening
+from lightning_sep.settings import Count, Fraction, Size, checked
+
+_FRAMES_AT_ONCE = 2048  # bounds the memory that a long recording's supervectors take
+
+
+def layer_size(size: int | str, bins: int, sources: int) -> int:
+    """A number, or a multiple of the paper's F (bins) or FJ (bins times sources) such as "2F"."""
+    if isinstance(size, int):
+        return size
+    match = re.fullmatch(r"([1-9]\d*)?F(J?)", size)
+    if not match:
+        raise LightningSepError(f"layer size '{size}': expected a positive number, or a form like F, 2F or FJ")
+    return int(match[1] or 1) * bins * (sources if match[2] else 1)
+
+
+def _he_linear(inputs: int, outputs: int) -> nn.Linear:
+    layer = nn.Linear(inputs, outputs)
+    nn.init.normal_(layer.weight, std=(2 / inputs) ** 0.5)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+class SupervectorNetwork(nn.Module):
+    """What DNN_0 and DNN_l share: magnitudes -> supervectors -> whitening -> ReLU layers -> source magnitudes.
+
+    Args:
+        bins, sources: F and J.
+        input_size, hidden_size: units after the PCA and per hidden layer; see `layer_size`.
+        context, context_step: c frames on either side of the centre, this many frames apart.
+        level_frames: magnitudes are relative to the mixture's RMS over this many frames on either side, so that the
+            recording's level does not matter. None takes them as they are, like the paper.
+    """
+
+    settings: dict[str, Any]
+    takes_all_sources = False
+
+    @checked
+    def __init__(
+        self,
+        bins: Size,
+        sources: Size,
+        input_size: Size | str = "2F",
+        hidden_size: Size | str = "FJ",
+        hidden_layers: Size = 3,
+        dropout: Fraction = 0.5,
+        context: Count = 2,
+        context_step: Size = 2,
+        level_frames: Count | None = 32,
+    ) -> None:
+        super().__init__()
+        self.bins, self.sources = bins, sources
+        self.context, self.context_step, self.level_frames = context, context_step, level_frames
+        components, width = layer_size(input_size, bins, sources), layer_size(hidden_size, bins, sources)
+        spectra = sources if self.takes_all_sources else 1
+        self.whitening = Whitening((2 * context + 1) * spectra * bins, components)
+        self.hidden = nn.ModuleList(_he_linear(width if i else components, width) for i in range(hidden_layers))
+        self.dropout = nn.Dropout(dropout)
+        self.output = _he_linear(width, sources * bins)
+
+    def grow(self) -> None:
+        """Greedy layer-wise training: keep the hidden layers; replace the output by a new hidden and output layer."""
+        width, like = self.output.in_features, self.output.weight
+        self.hidden.append(_he_linear(width, width).to(like))
+        self.output = _he_linear(width, self.output.out_features).to(like)
+        self.settings["hidden_layers"] = len(self.hidden)
+
+    def level(self, mixture: Tensor) -> Tensor:
+        """The unit of the network's magnitudes, (batch, 1, 1, frame), from (batch, channel, frequency, frame)."""
+        mean = power(mixture).mean(dim=(1, 2))[:, None]
+        if self.level_frames is None:
+            return torch.ones_like(mean)[:, None]
+        half = self.level_frames
+        padded = nn.functional.pad(torch.cat([mean, torch.ones_like(mean)], dim=1), (half, half))
+        total, count = padded.unfold(-1, 2 * half + 1, 1).sum(dim=-1).unbind(dim=1)
+        return (total / count + 1e-24).sqrt()[:, None, None]
+
+    def supervectors(self, magnitudes: Tensor, frames: Tensor | None = None) -> Tensor:
+        """Each centre frame, then its context frames minus the centre. The first and last frame repeat past the ends.
+
+        magnitudes: (batch, spectrum, frequency, frame); frames: indices of the centres, all by default.
+        Returns (batch, centre, (2c + 1) * spectrum * frequency).
+        """
+        count = magnitudes.shape[-1]
+        if frames is None:
+            frames = torch.arange(count, device=magnitudes.device)
+        rows = magnitudes.flatten(1, 2).mT
+        centre = rows[:, frames]
+        offsets = [step * self.context_step for step in range(-self.context, self.context + 1) if step]
+        return torch.cat([centre, *(rows[:, (frames + o).clamp(0, count - 1)] - centre for o in offsets)], dim=-1)
+
+    def magnitudes(self, inputs: Tensor, frames: Tensor) -> Tensor:
+        """√v at the chosen frames, (batch, source, frequency, centre), from magnitudes in units of `level`."""
+        activations = self.whitening(self.supervectors(inputs, frames).to(self.whitening.mean.dtype))
+        for layer in self.hidden:
+            activations = self.dropout(layer(activations).relu())
+        return self.output(activations).relu().to(inputs.dtype).mT.unflatten(1, (self.sources, self.bins))
+
+    def _psd(self, spectra: Tensor, mixture: Tensor) -> Tensor:
+        level = self.level(mixture)
+        inputs = magnitude(spectra) / level
+        chunks = torch.arange(inputs.shape[-1], device=inputs.device).split(_FRAMES_AT_ONCE)
+        return (torch.cat([self.magnitudes(inputs, frames) for frames in chunks], dim=-1) * level).square()
+
+
+def magnitude(spectra: Tensor) -> Tensor:
+    """The square root of a power, with a finite gradient at zero."""
+    return spectra.clamp_min(torch.finfo(spectra.dtype).tiny).sqrt()
+
+
+def mixture_spectrum(mixture: Tensor) -> Tensor:
+    """z_x (1.18): complex (batch, channel, frequency, frame) -> real (batch, 1, frequency, frame)"""
+    return power(mixture).mean(dim=1, keepdim=True)
+
+
+@ESTIMATORS.register("dnn")
+class DNN(SupervectorNetwork, Estimator):
+    """DNN_0: the mixture's magnitude √z_x -> every source's magnitude √v_j. It takes any number of channels."""
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        return self._psd(mixture_spectrum(mixture), mixture)
+
+
+@REFINERS.register("dnn")
+class DNNRefiner(SupervectorNetwork, Refiner):
+    """DNN_l: the unconstrained magnitudes √z_j of all sources -> their magnitudes √v_j."""
+
+    takes_all_sources = True
+
+    def forward(self, spectra: Tensor, mixture: Tensor) -> Tensor:
+        return self._psd(spectra, mixture)

@@ -1,0 +1,59 @@
+"""`key=value` arguments, and the named choices under conf/."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.files import bundled, read_text, read_yaml
+
+# Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
+_PATH_KEYS = ("run_dir", "data.root", "data.cache_dir")
+
+
+def parse(overrides: Sequence[str]) -> dict[str, Any]:
+    """{dotted key: value}, with values in Hydra's syntax. A leading + is accepted and never needed."""
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    parsed: dict[str, Any] = {}
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        key = key.lstrip("+")
+        if not equals or not key or not text:
+            raise LightningSepError(f"'{override}': expected key=value")
+        if key in _PATH_KEYS:
+            quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
+            parsed[key] = None if text == "null" else Path(text[1:-1] if quoted else text).expanduser().absolute()
+            continue
+        try:
+            (value,) = OverridesParser.create().parse_overrides([f"key={text}"])
+            parsed[key] = text if value.is_sweep_override() else value.value()
+        except HydraException:
+            parsed[key] = text
+    return parsed
+
+
+def assign(config: dict[str, Any], key: str, value: Any) -> None:
+    *sections, last = key.split(".")
+    for name in sections:
+        if not isinstance(config.get(name), dict):
+            config[name] = {}
+        config = config[name]
+    config[last] = value
+
+
+def choices(group: str) -> list[str]:
+    return sorted(path.stem for path in (bundled("conf") / group).glob("*.yaml"))
+
+
+def group_file(group: str, name: str) -> dict[str, Any]:
+    if name not in choices(group):
+        raise unknown(group, name, choices(group))
+    return read_yaml(bundled("conf") / group / f"{name}.yaml")
+
+
+def summary(group: str, name: str) -> str:
+    """The first comment of a choice's file."""
+    lines = read_text(bundled("conf") / group / f"{name}.yaml").splitlines()
+    return next((line[2:] for line in lines if line.startswith("# ") and "@package" not in line), "")

@@ -1,0 +1,1 @@
+"""The chain from waveform to stems, and its model file."""

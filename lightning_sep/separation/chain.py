@@ -1,0 +1,162 @@
+"""waveform → STFT → estimator → (spatial stage → refiner)* → spatial stage → inverse STFT → stems"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.convert import resample
+from lightning_sep.audio.stft import STFT
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Refiner
+from lightning_sep.separation.bandwidth import restore_rate
+from lightning_sep.settings import Size, check_value
+from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
+
+MAX_CHANNELS = 64
+Waveform = TypeVar("Waveform", Tensor, np.ndarray)
+
+
+def check_source_names(names: Sequence[str]) -> None:
+    """Source names become file names, so each must be a plain and distinct one."""
+    for name in names:
+        if not isinstance(name, str) or not name.isprintable() or name[:1] in ("", ".") or set(name) & set("/\\:"):
+            raise LightningSepError(f"source name {name!r} cannot be used as a file name")
+    if isinstance(names, str) or len(names) < 2 or len({name.casefold() for name in names}) < len(names):
+        raise LightningSepError(f"expected two or more distinct source names, got {names!r}")
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """No dropout and no gradients, after which every submodule is back in the mode it had."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
+
+
+class Separator(nn.Module):
+    """Algorithm 2 of Nugraha et al., for any estimator, refiners and spatial stage.
+
+    `spatial` may be replaced at any time. `provenance` says how the weights were made, and is saved with them.
+    """
+
+    def __init__(
+        self,
+        sources: Sequence[str],
+        sample_rate: int,
+        stft: STFT,
+        estimator: Estimator,
+        spatial: SpatialStage,
+        refiners: Iterable[Refiner] = (),
+    ) -> None:
+        super().__init__()
+        check_source_names(sources)
+        self.sources = list(sources)
+        self.sample_rate: int = check_value("sample_rate", sample_rate, Size)
+        self.stft = stft
+        self.estimator = estimator
+        self.refiners = nn.ModuleList(refiners)
+        self.spatial = spatial
+        self.provenance: dict[str, Any] = {}
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> "Separator":
+        """An untrained chain from what `describe` returns. Sizes that follow the data may be left out."""
+        sources, sample_rate, stft = description["sources"], description["sample_rate"], STFT(**description["stft"])
+        sizes = {"bins": stft.bins, "sources": len(sources), "sample_rate": sample_rate}
+        for part in (description["estimator"], *description["refiners"]):
+            for key, size in sizes.items():
+                if part.get(key, size) != size:
+                    raise LightningSepError(f"network '{part.get('name')}' has {key}={part[key]}, the chain has {size}")
+        return cls(
+            sources,
+            sample_rate,
+            stft,
+            ESTIMATORS.build(description["estimator"], **sizes),
+            SPATIAL_STAGES.build(description["spatial"], **sizes),
+            [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """All settings as plain data, with parts by registered name."""
+        return {
+            "sources": list(self.sources),
+            "sample_rate": self.sample_rate,
+            "stft": dict(self.stft.settings),
+            "estimator": ESTIMATORS.describe(self.estimator),
+            "refiners": [REFINERS.describe(refiner) for refiner in self.refiners],  # type: ignore[arg-type]
+            "spatial": SPATIAL_STAGES.describe(self.spatial),
+        }
+
+    @property
+    def networks(self) -> list[nn.Module]:
+        """The estimator, then the refiners."""
+        return [self.estimator, *self.refiners]
+
+    @property
+    def device(self) -> torch.device:
+        return next((parameter.device for parameter in self.parameters()), torch.device("cpu"))
+
+    def estimate(self, mixture: Tensor, refiners: int | None = None) -> tuple[Tensor, Tensor | None]:
+        """The PSDs after the first `refiners` refiners (default: all), and the spatial covariances so far.
+
+        mixture: complex (batch, channel, frequency, frame). PSDs: (batch, source, frequency, frame).
+        """
+        psd, covariance = self.estimator(mixture), None
+        for refiner in self.refiners[:refiners]:
+            result = self.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
+            psd, covariance = refiner(result.spectra, mixture), result.spatial_covariance
+        return psd, covariance
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        """(batch, channel, sample) at the model's rate -> (batch, source, channel, sample). Differentiable."""
+        mixture = self.stft(waveform)
+        psd, covariance = self.estimate(mixture)
+        return self.resynthesize(self.spatial.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])
+
+    def resynthesize(self, result: SpatialResult, length: int) -> Tensor:
+        """A spatial stage's images as waveforms, (batch, source, channel, `length`)."""
+        assert result.images is not None
+        # One source at a time: the inverse STFT's temporaries are several times the size of its input.
+        return torch.stack([self.stft.inverse(image, length) for image in result.images.unbind(1)], dim=1)
+
+    def separate(self, waveform: Waveform, sample_rate: int) -> dict[str, Waveform]:
+        """(channel, sample) at any rate -> {source: (channel, sample)}, float32 stems that add up to the input.
+
+        Takes a tensor or a NumPy array and returns the same kind, on the same device.
+        """
+        sample_rate = check_value("sample_rate", sample_rate, Size)
+        samples = _as_samples(waveform)
+        # The zeros keep even one sample from being resampled to none.
+        padding = 0 if sample_rate == self.sample_rate else sample_rate // self.sample_rate + 1
+        converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, self.sample_rate)
+        with evaluating(self):
+            stems = self(torch.from_numpy(converted).to(self.device)[None])[0].cpu().numpy()
+        if sample_rate != self.sample_rate:
+            stems = restore_rate(stems, self.sample_rate, samples, sample_rate)
+        if isinstance(waveform, Tensor):
+            return dict(zip(self.sources, torch.from_numpy(stems).to(waveform.device), strict=True))
+        return dict(zip(self.sources, stems, strict=True))
+
+
+def _as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
+    if isinstance(waveform, Tensor):
+        waveform = (waveform.detach().float() if waveform.is_floating_point() else waveform).cpu().numpy()
+    if not isinstance(waveform, np.ndarray) or waveform.dtype.kind != "f":
+        found = getattr(waveform, "dtype", type(waveform).__name__)
+        raise LightningSepError(f"waveform must be a floating-point tensor or array, got {found}")
+    if waveform.ndim != 2 or waveform.size == 0 or len(waveform) > MAX_CHANNELS:
+        raise LightningSepError(
+            f"waveform must be (channel, sample) with 1 to {MAX_CHANNELS} channels, got shape {waveform.shape}"
+        )
+    if not np.isfinite(waveform).all():
+        raise LightningSepError("waveform holds NaN or infinite samples")
+    return waveform.astype(np.float32, copy=False)

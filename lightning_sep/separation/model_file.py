@@ -1,0 +1,75 @@
+"""The model file: weights as safetensors, with the chain's settings as JSON metadata. Reading one runs no code."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save as serialize
+from torch import Tensor
+
+from lightning_sep import __version__
+from lightning_sep.errors import LightningSepError, first_line
+from lightning_sep.files import atomic
+from lightning_sep.separation.chain import Separator
+
+FORMAT_VERSION = 1
+KEY = "lightning_sep"  # of the header, in a model file's metadata and in a checkpoint
+FILE_NAME = "model.safetensors"
+
+
+def header(separator: Separator) -> dict[str, Any]:
+    """Everything but the weights, as plain data."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "library_version": __version__,
+        "chain": separator.describe(),
+        "provenance": separator.provenance,
+    }
+
+
+def check_version(what: object, found: object, supported: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise LightningSepError(f"{what}: has no valid format version")
+    if found > supported:
+        raise LightningSepError(f"{what}: format version {found} is newer than {supported}; upgrade lightning-sep")
+
+
+def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separator:
+    """The chain that a header describes, with its weights, in evaluation mode."""
+    check_version(origin, saved.get("format_version") if isinstance(saved, dict) else None, FORMAT_VERSION)
+    try:
+        with torch.device("meta"):  # nothing is allocated on the header's word alone
+            separator = Separator.from_description(saved["chain"])
+        separator.provenance = dict(saved["provenance"])
+    except (LightningSepError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+        raise LightningSepError(f"{origin}: invalid model settings: {first_line(error)}") from None
+    expected = separator.state_dict()
+    for name in sorted(expected.keys() | weights.keys()):
+        if name not in weights or name not in expected or weights[name].shape != expected[name].shape:
+            raise LightningSepError(f"{origin}: the weights do not match the settings at '{name}'")
+    separator.load_state_dict({name: weights[name].to(expected[name].dtype) for name in expected}, assign=True)
+    return separator.eval()
+
+
+def save(separator: Separator, path: str | Path) -> None:
+    """Write a model file that `load` opens."""
+    weights = {name: tensor.detach().cpu().contiguous() for name, tensor in separator.state_dict().items()}
+    with atomic(Path(path)) as scratch:
+        scratch.write_bytes(serialize(weights, metadata={KEY: json.dumps(header(separator))}))
+
+
+def read(path: Path) -> Separator:
+    try:
+        with safe_open(path, framework="pt") as file:
+            metadata = file.metadata() or {}
+            if KEY not in metadata:
+                raise LightningSepError(f"{path}: is a safetensors file, but not a lightning-sep model")
+            saved = json.loads(metadata[KEY])
+            # Copied out of the memory map, so that the file may be replaced and alignment is the usual one.
+            weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (SafetensorError, json.JSONDecodeError) as error:
+        raise LightningSepError(f"{path}: not a model file, or a damaged one ({first_line(error)})") from None
+    return assemble(saved, weights, path)

@@ -1,0 +1,6 @@
+"""LightningModules, losses, callbacks and the staged run. Importing a module registers its name."""
+
+from lightning_sep.training.module import MODULES, SeparationModule
+from lightning_sep.training.nugraha import NugrahaModule
+
+__all__ = ["MODULES", "NugrahaModule", "SeparationModule"]

@@ -1,0 +1,142 @@
+"""The LightningModule that every system's loss plugs into."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+
+from lightning_sep.data.datasets import Batch
+from lightning_sep.errors import LightningSepError
+from lightning_sep.separation import model_file
+from lightning_sep.separation.chain import Separator, evaluating
+from lightning_sep.settings import Registry
+from lightning_sep.training.optimizers import build_optimizer
+
+_DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
+
+
+class SeparationModule(LightningModule):
+    """Trains one network of a chain and leaves the others as they are. Subclasses give `loss`.
+
+    Args:
+        separator: the chain, or its description, which is what `load_from_checkpoint` passes.
+        part: the index in `separator.networks` of the network to train.
+        optimizer: see `build_optimizer`.
+
+    A subclass's constructor is decorated with `settings.checked` and has these three arguments beside its own.
+    """
+
+    settings: dict[str, Any]
+
+    def __init__(
+        self, separator: Separator | Mapping[str, Any], part: int = -1, optimizer: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__()
+        self.separator = separator if isinstance(separator, Separator) else Separator.from_description(separator)
+        networks = self.separator.networks
+        if not -len(networks) <= part < len(networks):
+            raise LightningSepError(f"part={part}: the chain has {len(networks)} networks")
+        self.part = part % len(networks)
+        self.optimizer_settings = dict(optimizer or _DEFAULT_OPTIMIZER)
+        self.validation_loss = MeanMetric(nan_strategy="disable")
+        for network in networks:
+            network.requires_grad_(network is self.network)
+        self.train()
+
+    @property
+    def network(self) -> nn.Module:
+        """The network being trained."""
+        return self.separator.networks[self.part]
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The cost of a batch, without regularisation. `self.training` tells training from validation."""
+        raise NotImplementedError
+
+    def penalty(self) -> Tensor | float:
+        """Regularisation, added to the training loss only."""
+        return 0.0
+
+    def needs_statistics(self) -> bool:
+        """Whether `fit_statistics` has to run before training."""
+        return False
+
+    def fit_statistics(self, batches: Iterable[Batch]) -> None:
+        """Set the network's buffers from training batches."""
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        """(batch, channel, sample) -> (batch, source, channel, sample)"""
+        return self.separator(waveform)
+
+    def train(self, mode: bool = True) -> Self:
+        """The other networks never use dropout: this one must learn from what they give when separating."""
+        super().train(mode)
+        for network in self.separator.networks:
+            if network is not self.network:
+                network.eval()
+        return self
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        for name in ("sources", "sample_rate"):
+            own = getattr(self.separator, name)
+            if getattr(data, name, own) != own:
+                raise LightningSepError(f"the model has {name}={own} but the data has {getattr(data, name)}")
+
+    def on_train_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        names = {track.name for track in getattr(data, "train_tracks", [])}
+        provenance = self.separator.provenance
+        provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
+        if not self.needs_statistics():
+            return
+        # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.
+        if self.trainer.is_global_zero:
+            batches = data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader  # type: ignore[union-attr]
+            with evaluating(self):
+                self.fit_statistics(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches or [])
+        if self.trainer.world_size > 1:
+            for buffer in self.network.buffers():
+                torch.distributed.broadcast(buffer, src=0)
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss = self.loss(batch)
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["mixture"]))
+        return loss + self.penalty()
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if batch:  # empty on a rank that has run out of tracks
+            self.validation_loss.update(self.loss(batch), len(batch["mixture"]))
+
+    def on_validation_epoch_end(self) -> None:
+        self.validation_loss.update(0.0, 0.0)  # or a rank without tracks would warn
+        self.log("val/loss", self.validation_loss.compute(), prog_bar=True, sync_dist=True, reduce_fx="max")
+        self.validation_loss.reset()
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        """Nothing of its own: `SeparationScores` does the testing."""
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer, schedule = build_optimizer(
+            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            self.optimizer_settings,
+            lambda: self.trainer.estimated_stepping_batches,
+            on_cpu=self.device.type == "cpu",
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint[model_file.KEY] = model_file.header(self.separator)
+        # Plain data, so that the file loads with weights_only=True.
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.settings, "separator": saved["chain"]}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint[model_file.KEY]
+        model_file.check_version("checkpoint", saved.get("format_version"), model_file.FORMAT_VERSION)
+        self.separator.provenance = dict(saved["provenance"])
+
+
+MODULES: Registry[SeparationModule] = Registry("module")

@@ -1,0 +1,116 @@
+"""Which settings a run has, and of what type. Most follow from the constructor that receives them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, get_type_hints
+
+from lightning import Trainer
+
+from lightning_sep.audio.stft import STFT
+from lightning_sep.data.augmentation import Augmentation
+from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.networks import ESTIMATORS, REFINERS
+from lightning_sep.settings import Count, NonNegative, Positive, Registry, Size, check_value, setting_names
+from lightning_sep.spatial import SPATIAL_STAGES
+from lightning_sep.training.loggers import LOGGERS
+from lightning_sep.training.module import MODULES
+from lightning_sep.training.optimizers import OPTIMIZERS, Schedule
+from lightning_sep.training.scores import SeparationScores
+
+Config = dict[str, Any]
+Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
+
+_FROM_DATA = ("bins", "sources", "sample_rate")
+_OWN_TRAINER_ARGUMENTS = (
+    "logger",
+    "callbacks",
+    "plugins",
+    "default_root_dir",
+    "enable_checkpointing",
+    "use_distributed_sampler",
+    "barebones",
+)
+
+
+def _arguments(cls: Callable[..., Any], *but: str) -> Schema:
+    hints = get_type_hints(cls.__init__, include_extras=True)  # type: ignore[misc]
+    return {name: hints.get(name, Any) for name in setting_names(cls) if name not in but}
+
+
+def _named(registry: Registry[Any], section: Any, *but: str) -> Schema:
+    if not isinstance(section, Mapping):
+        return {"name": str}
+    return {"name": str, **_arguments(registry[section.get("name")], *but)}
+
+
+def spatial_schema(section: Any) -> Schema:
+    return _named(SPATIAL_STAGES, section, *_FROM_DATA)
+
+
+def _optimizer_schema(section: Any) -> Schema:
+    names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
+    own = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
+    numbers = {name: NonNegative for name in names if name in ("rho", "eps", "weight_decay", "momentum")}
+    return {**{name: Any for name in names if name != "params"}, **numbers, **own}
+
+
+def schema_for(config: Config) -> Schema:
+    """The schema depends on the parts that `config` names."""
+    model = config["model"] if isinstance(config.get("model"), Mapping) else {}
+    refiner = model.get("refiner")
+    return {
+        "run_dir": str | None,
+        "seed": Count,
+        "data": {**_arguments(SeparationDataModule, "seed"), "augment": _arguments(Augmentation)},
+        "model": {
+            "stft": {**_arguments(STFT), "n_fft": Size | None},
+            "estimator": _named(ESTIMATORS, model.get("estimator"), *_FROM_DATA),
+            "refiner": _named(REFINERS, refiner, *_FROM_DATA) if refiner or model.get("refiners") else None,
+            "refiners": Count,
+            "layerwise": bool,
+            "module": _named(MODULES, model.get("module"), "separator", "part", "optimizer"),
+        },
+        "spatial": spatial_schema(config.get("spatial")),
+        "optimizer": _optimizer_schema(config.get("optimizer")),
+        "trainer": _arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),
+        "logger": _named(LOGGERS, config.get("logger"), "run_dir"),
+        "checkpoint": {"every_n_steps": Size, "monitor": str},
+        "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
+        "scores": _arguments(SeparationScores),
+    }
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested dictionaries, with dotted keys."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping) and value:
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def validate(config: Config, schema: Schema) -> Config:
+    """`config` with every key known and every value of its type, still as plain data."""
+    known = [key for key, _ in flatten(schema)] + list(schema)
+
+    def section(values: Any, types: Schema, prefix: str) -> Config:
+        if not isinstance(values, Mapping):
+            raise LightningSepError(f"{prefix[:-1]}={values!r}: expected settings such as {prefix}{next(iter(types))}=...")
+        result = {}
+        for key, value in values.items():
+            if prefix == "trainer." and key in _OWN_TRAINER_ARGUMENTS:
+                raise LightningSepError(f"trainer.{key} is set by the run itself; use your own Trainer to change it")
+            if key not in types:
+                dotted = next(flatten({f"{prefix}{key}": value}))[0]
+                elsewhere = [name for name in known if name.endswith(f".{key}")]
+                if elsewhere:
+                    raise LightningSepError(f"unknown setting '{dotted}'; did you mean '{elsewhere[0]}'?")
+                raise unknown("setting", dotted, known)
+            if isinstance(types[key], dict):
+                result[key] = section(value, types[key], f"{prefix}{key}.")
+            else:
+                converted = check_value(f"{prefix}{key}", value, types[key])
+                result[key] = converted if isinstance(converted, bool | int | float) else value
+        return result
+
+    return section(config, schema, "")

@@ -1,0 +1,85 @@
+"""Separating the validation tracks while training, and logging their scores."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from lightning_sep.data.datasets import Batch
+from lightning_sep.metrics.ratios import track_sdr
+from lightning_sep.metrics.statistics import median
+from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import checked
+from lightning_sep.spatial import RatioMask
+
+Metric = Literal["sdr"]
+
+
+class SeparationScores(Callback):
+    """Runs the module's chain on each validation or test track, and logs the median over tracks of:
+
+    - `val/sdr/<source>`: whole-track SDR after the last spatial stage;
+    - `val/sdr_before/<source>`: the same with a single-channel Wiener mask in that stage's place;
+    - `val/sdr`, `val/sdr_before`: their means over sources.
+
+    `ModelCheckpoint` and `EarlyStopping` can monitor any of them. A source that is silent in a track is left out.
+    """
+
+    @checked
+    def __init__(self, metrics: Sequence[Metric] = ("sdr",)) -> None:
+        self.metrics = list(metrics)
+        self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
+
+    def names(self, sources: Sequence[str]) -> list[str]:
+        """What is logged for validation."""
+        scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
+        return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
+
+    def _score(self, separator: Separator, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
+        mixture = separator.stft(waveform[None])
+        psd, covariance = separator.estimate(mixture)
+        scores = {}
+        for name, stage in (("sdr_before", RatioMask()), ("sdr", separator.spatial)):
+            stems = separator.resynthesize(stage.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])
+            scores[name] = track_sdr(references, stems[0]).tolist()
+        return scores
+
+    def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.tracks = []
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if not batch or not self.metrics:
+            return
+        separator = pl_module.separator
+        assert isinstance(separator, Separator)
+        names = batch.get("name") or [f"{batch_idx}.{item}" for item in range(len(batch["mixture"]))]
+        for name, waveform, references in zip(names, batch["mixture"], batch["sources"], strict=True):
+            self.tracks.append((name, self._score(separator, waveform, references)))
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.world_size > 1:
+            gathered: list[Any] = [None] * trainer.world_size
+            torch.distributed.all_gather_object(gathered, self.tracks)
+            self.tracks = sorted((track for part in gathered for track in part), key=lambda track: track[0])
+        if not self.tracks:
+            return
+        separator = pl_module.separator
+        assert isinstance(separator, Separator)
+        prefix = "test" if trainer.testing else "val"
+        for score in self.tracks[0][1]:
+            medians = median(np.array([scores[score] for _, scores in self.tracks]), axis=0)
+            defined = medians[~np.isnan(medians)]
+            values = {f"/{source}": value for source, value in zip(separator.sources, medians, strict=True)}
+            for suffix, value in {"": defined.mean() if defined.size else np.nan, **values}.items():
+                # Every rank has the same value, which the maximum leaves exact.
+                shown = (score, suffix) == ("sdr", "")
+                pl_module.log(f"{prefix}/{score}{suffix}", float(value), prog_bar=shown, sync_dist=True, reduce_fx="max")
+
+    on_test_epoch_start = on_validation_epoch_start
+    on_test_batch_end = on_validation_batch_end
+    on_test_epoch_end = on_validation_epoch_end
