@@ -21,4 +21,6 @@ early_stopping:
   patience: null # validations without improvement; null never stops
 
 scores:
-  metrics: [sdr] # logged for the validation tracks; [] turns the separation off
+  metrics: [sdr] # of sdr, isr, sir and sar, logged for the validation tracks; [] turns the separation off
+  protocol: v3 # each track as one window, or v4, or sisec2016
+  round_references: false # to 16 bits, which ISR, SIR and SAR need on MP3, Ogg or AAC stems

@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `lightning-sep --help` does not wait for torch.
 _EXPORTS = {
+    "BSSEval": "metrics.metric",
     "DNN": "networks.dnn",
     "DNNRefiner": "networks.dnn",
     "LightningSepError": "errors",
@@ -17,8 +18,12 @@ _EXPORTS = {
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.scores",
     "Separator": "separation.chain",
+    "bss_eval": "metrics.bss",
+    "bss_sdr": "metrics.bss",
     "load": "separation.loading",
     "save": "separation.model_file",
+    "si_sdr": "metrics.ratios",
+    "track_sdr": "metrics.ratios",
 }
 __all__ = sorted(_EXPORTS)
 
@@ -26,6 +31,11 @@ if TYPE_CHECKING:
     from lightning_sep.audio.stft import STFT as STFT
     from lightning_sep.data.datamodule import SeparationDataModule as SeparationDataModule
     from lightning_sep.errors import LightningSepError as LightningSepError
+    from lightning_sep.metrics.bss import bss_eval as bss_eval
+    from lightning_sep.metrics.bss import bss_sdr as bss_sdr
+    from lightning_sep.metrics.metric import BSSEval as BSSEval
+    from lightning_sep.metrics.ratios import si_sdr as si_sdr
+    from lightning_sep.metrics.ratios import track_sdr as track_sdr
     from lightning_sep.networks.dnn import DNN as DNN
     from lightning_sep.networks.dnn import DNNRefiner as DNNRefiner
     from lightning_sep.separation.chain import Separator as Separator

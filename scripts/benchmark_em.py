@@ -1,17 +1,12 @@
 """Time MultichannelEM beside norbert in one process, and measure peak memory. Run it on an idle machine."""
 
 import argparse
-import ctypes
-import gc
-import re
-import statistics
-import time
 from collections.abc import Callable
-from pathlib import Path
 
 import norbert
 import numpy as np
 import torch
+from measuring import measure
 
 import lightning_sep as ls
 
@@ -20,29 +15,6 @@ CASES = {
     "stereo": (2, 4, 4, 30, 44100, 2048, 1024),
     "six": (6, 2, 20, 6, 16000, 1024, 512),
 }
-
-
-def resident_mib(field: str) -> float:
-    match = re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
-    return int(match[1]) / 1024
-
-
-def measure(function: Callable[[], object], repeats: int) -> tuple[float, float]:
-    """Median seconds, and the peak resident MiB that the first call adds (Linux only, otherwise NaN)."""
-    linux = Path("/proc/self/clear_refs").exists()
-    times, peak = [], float("nan")
-    for repeat in range(repeats):
-        gc.collect()
-        if linux and repeat == 0:
-            ctypes.CDLL(None).malloc_trim(0)  # or memory freed by an earlier candidate would come for free
-            Path("/proc/self/clear_refs").write_text("5")
-            before = resident_mib("VmRSS")
-        start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-        if linux and repeat == 0:
-            peak = resident_mib("VmHWM") - before
-    return statistics.median(times), peak
 
 
 def benchmark(name: str, repeats: int, peer_repeats: int) -> None:

@@ -8,17 +8,20 @@ defaults:
 data:
   excerpt_seconds: 1.0
   batch_size: 16
-  excerpts_per_epoch: 4000
+  excerpts_per_epoch: 8000
   validation_seconds: 60
   augment:
     gain_db: 3.0
     channel_swap: 0.5
     remix: 0.8
-    semitones: 2.0
+    semitones: 3.0
+
+optimizer:
+  lr: 2.0e-3
 
 trainer:
   max_epochs: -1
-  max_steps: 1500
+  max_steps: 2000
   gradient_clip_val: 1.0
 
 checkpoint:

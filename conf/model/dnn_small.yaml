@@ -5,20 +5,25 @@ stft:
   window: hamming
 estimator:
   name: dnn
-  input_size: 512
-  hidden_size: 768
-  hidden_layers: 3
-  dropout: 0.0
-refiner:
-  name: dnn
-  input_size: 512
-  hidden_size: 768
+  input_size: 384
+  hidden_size: 512
   hidden_layers: 2
   dropout: 0.0
+  input_exponent: 0.5
+  scale_output: true
+refiner:
+  name: dnn
+  input_size: 384
+  hidden_size: 512
+  hidden_layers: 2
+  dropout: 0.0
+  input_exponent: 0.5
+  scale_output: true
 refiners: 1
 layerwise: false
 module:
   name: nugraha
-  cost: kl
+  cost: mse
   l2: 0.0
   frames_per_excerpt: null
+  statistics_frames: 30000

@@ -2,15 +2,15 @@
 
 import os
 import sys
-import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from lightning_sep import __version__
-from lightning_sep.errors import LightningSepError, LightningSepWarning
+from lightning_sep.cli.messages import plain_warnings, report
+from lightning_sep.errors import LightningSepError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(no_args_is_help=True, help="Obtain corpora.", rich_markup_mode=None)
@@ -28,7 +28,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)] = False,
+    version: Annotated[
+        bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
 ) -> None:
     """Multichannel audio source separation: train, separate and score."""
 
@@ -89,16 +91,58 @@ def evaluate(
     settings: Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)] = None,
     model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
     estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
+    anchor: Annotated[str | None, Option(help="mixture, oracle_binary, oracle_ratio or oracle_wiener.")] = None,
     split: Annotated[str | None, Option(help="train, valid or test. Default: test, or the only split.")] = None,
+    protocol: Annotated[str, Option(help="v4 (1 s windows), v3 (whole track) or sisec2016.")] = "v4",
+    window: Annotated[float | None, Option(help="Seconds, in place of the protocol's.")] = None,
+    hop: Annotated[float | None, Option(help="Seconds between windows.")] = None,
+    round_references: Annotated[
+        bool, Option("--round-references", help="To 16 bits; for MP3, Ogg or AAC stems.")
+    ] = False,
+    metrics: Annotated[str, Option(help="sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
+    steps: Annotated[bool, Option("--steps", help="Also score after each spatial update and refiner.")] = False,
+    museval: Annotated[bool, Option("--museval", help="Score with museval itself. Needs FFmpeg.")] = False,
+    examples: Annotated[int, Option(min=0, help="Tracks to listen to in the report.")] = 3,
+    name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in OUT.")] = False,
     device: Device = "cpu",
 ) -> None:
-    """Score a model or a folder of estimates.
+    """Score a model, a folder of estimates or an anchor, and write a report.
 
-    Settings such as spatial=mask, spatial.spatial_updates=8 or refiners=0 change the chain.
+    Run it again to continue after an interruption. Settings such as spatial=mask, spatial.spatial_updates=8 or
+    refiners=0 change a model's chain; 'data.sources=[vocals,accompaniment]' groups the stems.
     """
-    from lightning_sep.cli.evaluate import run_evaluation
+    from lightning_sep.cli.evaluate import choose_system, run_evaluation
+    from lightning_sep.evaluation.evaluate import Evaluation
+    from lightning_sep.metrics.protocol import get_protocol
 
-    run_evaluation(references, out, settings or [], model, estimates, split, device)
+    system, grouping = choose_system(model, estimates, anchor, settings or [], device)
+    evaluation = Evaluation(
+        system,
+        references,
+        out,
+        split=split,
+        protocol=get_protocol(protocol, window, hop, round_references),
+        metrics=[metric.strip() for metric in metrics.lower().split(",")],
+        sources=grouping,
+        steps=steps,
+        use_museval=museval,
+        example_count=examples,
+        name=name,
+    )
+    if not run_evaluation(evaluation, overwrite):
+        raise typer.Exit(1)
+
+
+@app.command()
+def compare(
+    results: Annotated[list[Path], Argument(help="Folders that evaluate wrote.", show_default=False)],
+    out: Annotated[Path, Option(help="Where the comparison goes.")],
+) -> None:
+    """Put results side by side, with intervals and significance tests."""
+    from lightning_sep.cli.evaluate import run_comparison
+
+    run_comparison(results, out)
 
 
 @app.command("list")
@@ -125,27 +169,13 @@ def download(
     print(f"Ready: data.root={out or name}")
 
 
-def report(kind: str, message: object) -> None:
-    print(f"{kind}: {' '.join(str(message).splitlines())}", file=sys.stderr, flush=True)
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. LIGHTNING_SEP_DEBUG=1 shows the traceback behind a one-line error."""
-    with warnings.catch_warnings():
-        default = warnings.showwarning
-
-        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
-            if issubclass(category, LightningSepWarning):
-                report("warning", message)
-            else:
-                default(message, category, *rest, **named)
-
-        warnings.showwarning = show
-        try:
+    try:
+        with plain_warnings():
             app(arguments, prog_name="lightning-sep")
-        except (LightningSepError, OSError) as error:
-            if os.environ.get("LIGHTNING_SEP_DEBUG"):
-                raise
-            named = isinstance(error, OSError) and error.filename
-            report("error", f"{error.filename}: {error.strerror}" if named else error)  # type: ignore[union-attr]
-            sys.exit(1)
+    except (LightningSepError, OSError) as error:
+        if os.environ.get("LIGHTNING_SEP_DEBUG"):
+            raise
+        report("error", error)
+        sys.exit(1)

@@ -29,7 +29,8 @@ class Augmentation:
         self.gain_db, self.channel_swap, self.remix, self.semitones = gain_db, channel_swap, remix, semitones
 
     def draw_speed(self, random: np.random.Generator) -> float:
-        return 2 ** (random.uniform(-self.semitones, self.semitones) / 12)
+        # In steps of 1%: the resampler designs its filter several times faster for a simple ratio.
+        return round(2 ** (random.uniform(-self.semitones, self.semitones) / 12), 2)
 
     def apply(self, source: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Gain and channel swap for one source, (channel, sample)."""

@@ -28,13 +28,14 @@ class DecodeCache:
     def __init__(self, folder: Path, max_bytes: int) -> None:
         self.folder = folder / "decoded"
         self.max_bytes = max_bytes
+        self._entries: dict[AudioFile, Path] = {}
 
     def read(self, file: AudioFile, start: int, length: int) -> np.ndarray:
         """Up to `length` samples from `start`, (channel, sample)."""
         start = min(start, file.length)
         if file.seekable:
             return io.read_range(file, start, length)
-        entry = self._entry(file)
+        entry = self._entries.get(file) or self._entries.setdefault(file, self._entry(file))
         with contextlib.suppress(FileNotFoundError):
             return self._read_entry(entry, file.channels, start, length)
         # A fixed set of locks, so that they do not pile up.
@@ -56,12 +57,14 @@ class DecodeCache:
             )
             return
         with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-            for _ in progress(pool.map(lambda file: self.read(file, 0, 1).size, compressed), "Decoding", len(compressed)):
+            for _ in progress(
+                pool.map(lambda file: self.read(file, 0, 1).size, compressed), "Decoding", len(compressed)
+            ):
                 pass
 
     def _entry(self, file: AudioFile) -> Path:
         status = file.path.stat()
-        identity = (str(file.path.absolute()), status.st_size, status.st_mtime_ns, file.stream)
+        identity = (str(file.path.resolve()), status.st_size, status.st_mtime_ns, file.stream)
         return self.folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.f32"
 
     @staticmethod
@@ -77,7 +80,9 @@ class DecodeCache:
         try:
             (self.folder / "locks").mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise LightningSepError(f"{self.folder}: {error.strerror}; set data.cache_dir to a writable folder") from None
+            raise LightningSepError(
+                f"{self.folder}: {error.strerror}; set data.cache_dir to a writable folder"
+            ) from None
         return FileLock(self.folder / "locks" / name)
 
     def _store(self, entry: Path, waveform: np.ndarray) -> None:

@@ -11,7 +11,7 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_channels, fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
-from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, Entry, list_folder, list_musdb
+from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, Entry, is_stem_file, list_folder, list_musdb
 from lightning_sep.errors import LightningSepError, unknown
 
 Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
@@ -48,6 +48,8 @@ class Track:
         decoded = {}
         for file in dict.fromkeys([*self.files, self.mixture] if self.mixture else self.files):
             waveform = io.check_finite(file.path, io.decode(file))
+            if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
+                waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
             decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
         length = max(decoded[file].shape[-1] for file in self.files)
         sources = np.zeros((len(self.sources), self.channels, length), np.float32)
@@ -92,6 +94,9 @@ class Corpus:
             raise LightningSepError(f"{self.root}: {unknown('split', split, self.splits)}")
         return name
 
+    def names(self, split: str) -> list[str]:
+        return [entry.name for entry in self._entries[self.split_name(split)]]
+
     def tracks(self, split: str) -> list[Track]:
         """The tracks of a split, by name. Reads every file's header, so a missing or broken stem is found now."""
         return [self._track(entry) for entry in self._entries[self.split_name(split)]]
@@ -117,7 +122,9 @@ class Corpus:
             elif mixture:
                 sources[name] = ((mixture, 1.0), *((file, -1.0) for file in files.values()))
             else:
-                raise LightningSepError(f"{entry.path}: holds only {', '.join(used)}; expected '{name}' or a mixture too")
+                raise LightningSepError(
+                    f"{entry.path}: holds only {', '.join(used)}; expected '{name}' or a mixture too"
+                )
         duration = max((file.length / file.sample_rate for file in files.values()), default=0)
         if duration == 0:
             raise LightningSepError(f"{entry.path}: the stems hold no samples")

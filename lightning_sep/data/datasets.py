@@ -40,8 +40,12 @@ class Excerpts(Dataset[Batch]):
                 names.append(f"{track.name} at {track.start + start:.2f} s")
             source = self.reader.read(track, track.sources[name], start, self.length, speed)
             sources.append(self.augmentation.apply(source, random))
-        stacked = torch.from_numpy(np.stack(sources))
-        return {"mixture": stacked.sum(dim=0), "sources": stacked, "name": " + ".join(names)}
+        stacked = np.stack(sources)
+        return {
+            "mixture": torch.from_numpy(stacked.sum(axis=0)),
+            "sources": torch.from_numpy(stacked),
+            "name": " + ".join(names),
+        }
 
     def _draw_place(self, random: np.random.Generator) -> tuple[Track, float, float]:
         """A track (in proportion to its duration), a start in it and a speed."""
@@ -67,4 +71,8 @@ class WholeTracks(Dataset[Batch]):
         length = max(1, round(track.duration * self.reader.sample_rate))
         sources = np.stack([self.reader.read(track, source, 0, length) for source in track.sources.values()])
         mixture = self.reader.read(track, ((track.mixture, 1.0),), 0, length) if track.mixture else sources.sum(axis=0)
-        return {"mixture": torch.from_numpy(mixture)[None], "sources": torch.from_numpy(sources)[None], "name": [track.name]}
+        return {
+            "mixture": torch.from_numpy(mixture)[None],
+            "sources": torch.from_numpy(sources)[None],
+            "name": [track.name],
+        }

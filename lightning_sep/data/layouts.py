@@ -53,7 +53,7 @@ def _folders(folder: Path) -> list[Path]:
     return [path for path in _children(folder) if path.is_dir()]
 
 
-def _is_stem_file(path: Path) -> bool:
+def is_stem_file(path: Path) -> bool:
     return path.name.lower().endswith(_STEM_SUFFIX)
 
 
@@ -89,7 +89,7 @@ def _entries(folder: Path) -> list[Entry]:
     return [
         _folder_entry(path) if path.is_dir() else stem_file_entry(path)
         for path in _children(folder)
-        if path.is_dir() or _is_stem_file(path)
+        if path.is_dir() or is_stem_file(path)
     ]
 
 
@@ -114,7 +114,7 @@ def _with_musdb_validation(root: Path, splits: dict[str, list[Entry]]) -> Listin
     """Name the layout, and set aside musdb's validation songs if this is MUSDB18."""
     entries = [entry for found in splits.values() for entry in found]
     listed = set(musdb_facts()["validation"])
-    if any(_is_stem_file(entry.path) for entry in entries):
+    if any(is_stem_file(entry.path) for entry in entries):
         layout = "musdb18"
     elif any(entry.name in listed for entry in entries):
         layout = "musdb18_hq"
@@ -159,7 +159,9 @@ def list_musdb(database: Any) -> Listing:
     splits: dict[str, list[Entry]] = {}
     for track in database.tracks:
         path = Path(track.path)
-        splits.setdefault(track.subset, []).append(_folder_entry(path.parent) if database.is_wav else stem_file_entry(path))
+        splits.setdefault(track.subset, []).append(
+            _folder_entry(path.parent) if database.is_wav else stem_file_entry(path)
+        )
     if not splits:
         raise LightningSepError(f"{database.root}: the musdb.DB holds no tracks; check its root and is_wav")
     return _with_musdb_validation(Path(database.root), splits)

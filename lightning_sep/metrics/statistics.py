@@ -1,8 +1,11 @@
-"""Summaries of scores in which NaN means undefined."""
+"""Summaries and tests of scores in which NaN means undefined."""
 
+import itertools
 import warnings
 
 import numpy as np
+
+ALPHA = 0.05
 
 
 def median(values: np.ndarray, axis: int = -1) -> np.ndarray:
@@ -10,3 +13,50 @@ def median(values: np.ndarray, axis: int = -1) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         return np.nanmedian(values, axis=axis)
+
+
+def mean(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    """The mean of the defined values; NaN where there is none."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanmean(values, axis=axis)
+
+
+def median_interval(values: np.ndarray) -> tuple[float, float]:
+    """The 95% percentile bootstrap interval of the median over tracks, the same on every call."""
+    from scipy import stats  # slow to import
+
+    values = values[np.isfinite(values)]
+    if len(values) < 2:
+        return np.nan, np.nan
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the standard error of identical values, which is not used
+        found = stats.bootstrap((values,), np.median, method="percentile", batch=500, rng=np.random.default_rng(0))
+    return float(found.confidence_interval.low), float(found.confidence_interval.high)
+
+
+def significance(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Grais et al.'s table 1, from paired scores (system, track).
+
+    Returns signs (system, system): "+" where the row is better than the column, "-" where it is worse, "0" where a
+    two-sided Wilcoxon signed-rank test finds no difference; and the p-values, Bonferroni-corrected for all pairs.
+    """
+    from scipy import stats
+
+    signs, p_values = np.full((len(scores),) * 2, "0"), np.ones((len(scores),) * 2)
+    pairs = list(itertools.combinations(range(len(scores)), 2))
+    for first, second in pairs:
+        differences = scores[first] - scores[second]
+        differences = differences[np.isfinite(differences) & (differences != 0)]
+        if len(differences) == 0:
+            continue
+        p_values[first, second] = p_values[second, first] = min(1, len(pairs) * stats.wilcoxon(differences).pvalue)
+        if p_values[first, second] < ALPHA:
+            better = (np.sign(differences) * stats.rankdata(abs(differences))).sum() > 0
+            signs[first, second], signs[second, first] = ("+", "-") if better else ("-", "+")
+    return signs, p_values
+
+
+def tracks_needed(systems: int) -> int:
+    """The fewest tracks with which `significance` can find a difference: its least p-value is 2 / 2ⁿ per pair."""
+    return next(n for n in itertools.count(1) if systems * (systems - 1) / 2**n < ALPHA)

@@ -1,6 +1,7 @@
 """DNN_0 and DNN_l: the feed-forward spectral models of Nugraha et al., section 1.4.1."""
 
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from lightning_sep.audio.stft import power
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Refiner
 from lightning_sep.networks.whitening import Whitening
-from lightning_sep.settings import Count, Fraction, Size, checked
+from lightning_sep.settings import Count, Fraction, Positive, Size, checked
 
 _FRAMES_AT_ONCE = 2048  # bounds the memory that a long recording's supervectors take
 
@@ -41,9 +42,13 @@ class SupervectorNetwork(nn.Module):
         context, context_step: c frames on either side of the centre, this many frames apart.
         level_frames: magnitudes are relative to the mixture's RMS over this many frames on either side, so that the
             recording's level does not matter. None takes them as they are, like the paper.
+        input_exponent: the input magnitudes are raised to this. The paper's is 1.
+        scale_output: multiply each bin's output by its mean input magnitude in training. The network can represent
+            the same functions, but Adam's equal steps no longer switch off the ReLUs of quiet bins for good.
     """
 
     settings: dict[str, Any]
+    output_scale: Tensor
     takes_all_sources = False
 
     @checked
@@ -58,22 +63,48 @@ class SupervectorNetwork(nn.Module):
         context: Count = 2,
         context_step: Size = 2,
         level_frames: Count | None = 32,
+        input_exponent: Positive = 1.0,
+        scale_output: bool = False,
     ) -> None:
         super().__init__()
         self.bins, self.sources = bins, sources
         self.context, self.context_step, self.level_frames = context, context_step, level_frames
+        self.input_exponent, self.scale_output = input_exponent, scale_output
         components, width = layer_size(input_size, bins, sources), layer_size(hidden_size, bins, sources)
         spectra = sources if self.takes_all_sources else 1
         self.whitening = Whitening((2 * context + 1) * spectra * bins, components)
         self.hidden = nn.ModuleList(_he_linear(width if i else components, width) for i in range(hidden_layers))
         self.dropout = nn.Dropout(dropout)
-        self.output = _he_linear(width, sources * bins)
+        self.output = self._new_output(width)
+        self.register_buffer("output_scale", torch.ones(bins))
+
+    def _new_output(self, width: int) -> nn.Linear:
+        layer = _he_linear(width, self.sources * self.bins)
+        if self.scale_output:  # start with every ReLU on, near an equal share of the mixture
+            layer.weight.data.mul_(0.1)
+            nn.init.constant_(layer.bias, 1 / self.sources)
+        return layer
+
+    @torch.no_grad()
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        """Fit the statistics in one pass over input magnitudes, (batch, spectrum, frequency, frame)."""
+        means = []
+
+        def rows() -> Iterator[Tensor]:
+            for inputs in batches:
+                means.append(inputs.sum(dim=1).mean(dim=(0, 2)))
+                yield self.supervectors(inputs**self.input_exponent).flatten(0, 1)
+
+        self.whitening.fit(rows())
+        if self.scale_output:
+            # The floor leaves room for a later corpus that has sound where this one has none.
+            self.output_scale.copy_(torch.stack(means).mean(dim=0).clamp_min(1e-3))
 
     def grow(self) -> None:
         """Greedy layer-wise training: keep the hidden layers; replace the output by a new hidden and output layer."""
         width, like = self.output.in_features, self.output.weight
         self.hidden.append(_he_linear(width, width).to(like))
-        self.output = _he_linear(width, self.output.out_features).to(like)
+        self.output = self._new_output(width).to(like)
         self.settings["hidden_layers"] = len(self.hidden)
 
     def level(self, mixture: Tensor) -> Tensor:
@@ -102,10 +133,12 @@ class SupervectorNetwork(nn.Module):
 
     def magnitudes(self, inputs: Tensor, frames: Tensor) -> Tensor:
         """√v at the chosen frames, (batch, source, frequency, centre), from magnitudes in units of `level`."""
-        activations = self.whitening(self.supervectors(inputs, frames).to(self.whitening.mean.dtype))
+        supervectors = self.supervectors(inputs**self.input_exponent, frames)
+        activations = self.whitening(supervectors.to(self.whitening.mean.dtype))
         for layer in self.hidden:
             activations = self.dropout(layer(activations).relu())
-        return self.output(activations).relu().to(inputs.dtype).mT.unflatten(1, (self.sources, self.bins))
+        outputs = self.output(activations).relu().to(inputs.dtype).unflatten(-1, (self.sources, self.bins))
+        return (outputs * self.output_scale).permute(0, 2, 3, 1)
 
     def _psd(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         level = self.level(mixture)

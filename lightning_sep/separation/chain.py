@@ -133,18 +133,39 @@ class Separator(nn.Module):
 
         Takes a tensor or a NumPy array and returns the same kind, on the same device.
         """
-        sample_rate = check_value("sample_rate", sample_rate, Size)
         samples = _as_samples(waveform)
-        # The zeros keep even one sample from being resampled to none.
-        padding = 0 if sample_rate == self.sample_rate else sample_rate // self.sample_rate + 1
-        converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, self.sample_rate)
         with evaluating(self):
-            stems = self(torch.from_numpy(converted).to(self.device)[None])[0].cpu().numpy()
-        if sample_rate != self.sample_rate:
-            stems = restore_rate(stems, self.sample_rate, samples, sample_rate)
+            stems = self._restore(self(self._convert(samples, sample_rate)), samples, sample_rate)
         if isinstance(waveform, Tensor):
             return dict(zip(self.sources, torch.from_numpy(stems).to(waveform.device), strict=True))
         return dict(zip(self.sources, stems, strict=True))
+
+    def trace(self, waveform: Tensor | np.ndarray, sample_rate: int) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Every step on the way to `separate`'s result: (refiners so far, spatial updates since, stems).
+
+        The stems are an array (source, channel, sample).
+        """
+        samples = _as_samples(waveform)
+        converted = self._convert(samples, sample_rate)
+        mixture = self.stft(converted)
+        for iteration in range(len(self.networks)):
+            with evaluating(self):
+                psd, covariance = self.estimate(mixture, iteration)
+            for update, result in self.spatial.trace(mixture, psd, covariance):
+                stems = self.resynthesize(result, converted.shape[-1]).detach()
+                yield iteration, update, self._restore(stems, samples, sample_rate)
+
+    def _convert(self, samples: np.ndarray, sample_rate: int) -> Tensor:
+        """A batch of one, at the model's rate and on its device."""
+        sample_rate = check_value("sample_rate", sample_rate, Size)
+        # The zeros keep even one sample from being resampled to none.
+        padding = 0 if sample_rate == self.sample_rate else sample_rate // self.sample_rate + 1
+        converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, self.sample_rate)
+        return torch.from_numpy(converted).to(self.device)[None]
+
+    def _restore(self, stems: Tensor, samples: np.ndarray, sample_rate: int) -> np.ndarray:
+        found = stems[0].cpu().numpy()
+        return found if sample_rate == self.sample_rate else restore_rate(found, self.sample_rate, samples, sample_rate)
 
 
 def _as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_sep import __version__
 from lightning_sep.errors import LightningSepError, first_line
-from lightning_sep.files import atomic
+from lightning_sep.files import write_bytes
 from lightning_sep.separation.chain import Separator
 
 FORMAT_VERSION = 1
@@ -57,8 +57,7 @@ def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separat
 def save(separator: Separator, path: str | Path) -> None:
     """Write a model file that `load` opens."""
     weights = {name: tensor.detach().cpu().contiguous() for name, tensor in separator.state_dict().items()}
-    with atomic(Path(path)) as scratch:
-        scratch.write_bytes(serialize(weights, metadata={KEY: json.dumps(header(separator))}))
+    write_bytes(Path(path), serialize(weights, metadata={KEY: json.dumps(header(separator))}))
 
 
 def read(path: Path) -> Separator:

@@ -1,5 +1,6 @@
 """Multichannel EM and Wiener filtering: Nugraha, Liutkus and Vincent (2018), Algorithm 2, lines 7-18 and 21-23."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import torch
@@ -70,7 +71,8 @@ class MultichannelEM(SpatialStage):
         elif spatial_covariance.shape != shape:
             raise LightningSepError(f"spatial_covariance must be {shape}, got {tuple(spatial_covariance.shape)}")
         rule = Rule(
-            updates=self.spatial_updates,
+            # For one channel, 1.21 gives 1 + δ every time.
+            updates=min(self.spatial_updates, 2) if channels == 1 and self.normalize else self.spatial_updates,
             weighted=self.update != "exact",
             simplified=self.update == "weighted_simplified",
             normalize=self.normalize,
@@ -83,6 +85,15 @@ class MultichannelEM(SpatialStage):
 
             run = em_numba.run
         return run(mixture, psd, spatial_covariance.to(torch.complex128), lengths, rule, images, spectra)
+
+    def trace(
+        self, mixture: Tensor, psd: Tensor, spatial_covariance: Tensor | None = None
+    ) -> Iterator[tuple[int, SpatialResult]]:
+        for update in range(self.spatial_updates + 1):
+            step = MultichannelEM(**{**self.settings, "spatial_updates": min(update, 1)})
+            result = step.run(mixture, psd, spatial_covariance=spatial_covariance)
+            spatial_covariance = result.spatial_covariance
+            yield update, result
 
     def _use_kernel(self, *inputs: Tensor) -> bool:
         needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)

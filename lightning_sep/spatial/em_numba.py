@@ -38,24 +38,25 @@ def run(
     found_spectra = np.zeros((batch, sources, bins, frames * spectra), x.dtype)
     counts = [frames] * batch if lengths is None else lengths.clamp(0, frames).tolist()
 
-    threads = max(1, min(torch.get_num_threads(), bins, x[0].size // _LEAST_WORK))
+    energies = np.zeros((batch, bins))  # per frequency, so that their sum does not depend on the number of threads
+
+    def measure(low: int, high: int) -> None:
+        for item, count in enumerate(counts):
+            energies[item, low:high] = em_kernel.energy(x[item], count, low, high)
+
+    def separate(low: int, high: int) -> None:
+        for item, count in enumerate(counts):
+            energy = float(energies[item].sum())
+            floor = rule.psd_floor * (energy / (channels * bins * count) if energy > 0 else 1.0)
+            arrays = x[item], v[item], r[item].numpy(), found_images[item], found_spectra[item]
+            if count:
+                em_kernel.run(*arrays, count, _block_width(count), floor, rule, low, high)
+
+    threads = max(1, min(torch.get_num_threads(), bins, x.size // _LEAST_WORK))
     edges = [bins * index // threads for index in range(threads + 1)]
     with ThreadPoolExecutor(threads) as pool:
-        spread = pool.map if threads > 1 else map
-
-        def run_item(item: int, count: int) -> None:
-            # Summed per frequency first, so that the result does not depend on the number of threads.
-            parts = spread(lambda low, high: em_kernel.energy(x[item], count, low, high), edges, edges[1:])
-            energy = float(np.concatenate(list(parts)).sum())
-            floor = rule.psd_floor * (energy / (channels * bins * count) if energy > 0 else 1.0)
-            width = _block_width(count)
-            arrays = x[item], v[item], r[item].numpy(), found_images[item], found_spectra[item]
-            list(
-                spread(lambda low, high: em_kernel.run(*arrays, count, width, floor, rule, low, high), edges, edges[1:])
-            )
-
-        for item, count in enumerate(counts):
-            run_item(item, count)
+        for work in (measure, separate):
+            list((pool.map if threads > 1 else map)(work, edges, edges[1:]))
 
     return SpatialResult(
         images=torch.from_numpy(found_images).view(working.to_complex()).to(mixture.dtype) if images else None,

@@ -1,5 +1,6 @@
 """What every spatial stage takes and returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,12 @@ class SpatialStage(nn.Module):
     ) -> SpatialResult:
         """Like `forward`, but can start from an earlier `spatial_covariance` and return more than the images."""
         raise NotImplementedError
+
+    def trace(
+        self, mixture: Tensor, psd: Tensor, spatial_covariance: Tensor | None = None
+    ) -> Iterator[tuple[int, SpatialResult]]:
+        """The images after each of the stage's updates, with their number. The last equals `run`'s."""
+        yield 0, self.run(mixture, psd, spatial_covariance=spatial_covariance)
 
     def forward(self, mixture: Tensor, psd: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Source images, complex (batch, source, channel, frequency, frame), which add up to the mixture.

@@ -26,7 +26,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
                 torch.save(checkpoint, file)
         except (OSError, RuntimeError) as error:
             cause = error.__context__ if isinstance(error.__context__, OSError) else error
-            raise LightningSepError(f"{path}: cannot be written ({first_line(cause)}); the previous one is kept") from None
+            raise LightningSepError(
+                f"{path}: cannot be written ({first_line(cause)}); the previous one is kept"
+            ) from None
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return read_checkpoint(Path(path), mmap=False)

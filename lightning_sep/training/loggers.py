@@ -48,7 +48,12 @@ class RunLog(Logger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        row = {"step": self._first_step + self.stage_step, "stage": self._stage, "stage_step": self.stage_step, **metrics}
+        row = {
+            "step": self._first_step + self.stage_step,
+            "stage": self._stage,
+            "stage_step": self.stage_step,
+            **metrics,
+        }
         if row.keys() - self._columns:
             self._rewrite([*self._rows(), row])
         else:

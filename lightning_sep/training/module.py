@@ -95,7 +95,9 @@ class SeparationModule(LightningModule):
             return
         # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.
         if self.trainer.is_global_zero:
-            batches = data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader  # type: ignore[union-attr]
+            batches = (
+                data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader
+            )  # type: ignore[union-attr]
             with evaluating(self):
                 self.fit_statistics(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches or [])
         if self.trainer.world_size > 1:

@@ -80,13 +80,13 @@ class NugrahaModule(SeparationModule):
         return not self.dnn.whitening.fitted
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
-        def supervectors() -> Iterator[Tensor]:
+        def inputs() -> Iterator[Tensor]:
             seen = 0
             for batch in batches:
-                rows = self.dnn.supervectors(self.inputs(self.separator.stft(batch["mixture"]))[0]).flatten(0, 1)
-                yield rows
-                seen += len(rows)
+                magnitudes, _ = self.inputs(self.separator.stft(batch["mixture"]))
+                yield magnitudes
+                seen += len(magnitudes) * magnitudes.shape[-1]
                 if seen >= self.statistics_frames:
                     return
 
-        self.dnn.whitening.fit(supervectors())
+        self.dnn.fit(inputs())

@@ -112,7 +112,9 @@ class Run:
         torch.manual_seed(seed)
         separator = extend(previous, stage, self.outline)
         earlier = list(separator.provenance.get("stages", []))
-        module = MODULES.build(config["model"]["module"], separator=separator, part=stage.part, optimizer=config["optimizer"])
+        module = MODULES.build(
+            config["model"]["module"], separator=separator, part=stage.part, optimizer=config["optimizer"]
+        )
         size = sum(parameter.numel() for parameter in module.parameters() if parameter.requires_grad)
         self._say(f"Stage {index + 1}/{len(self.stages)}: {stage.name}, {size / 1e6:.1f} M parameters")
 
@@ -126,7 +128,12 @@ class Run:
         if trainer.is_global_zero:
             score = best.best_model_score
             kept = load(best.path) if score is not None and score.isfinite() else separator
-            record = {"name": stage.name, "steps": trainer.global_step, "limits": self._limits(), "monitor": best.monitor}
+            record = {
+                "name": stage.name,
+                "steps": trainer.global_step,
+                "limits": self._limits(),
+                "monitor": best.monitor,
+            }
             record["best"] = float(score) if kept is not separator and score is not None else None
             kept.provenance["stages"] = [*earlier, record]
             model_file.save(kept, folder / model_file.FILE_NAME)

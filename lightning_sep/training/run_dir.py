@@ -91,14 +91,21 @@ class RunDir:
         refused = [change for key, change in changes.items() if not key.startswith(_MAY_CHANGE)]
         refused += [f"the corpus's {key} changed" for key in data if not refused and data[key] != record["data"][key]]
         if refused:
-            raise LightningSepError(f"{self.path}: cannot resume: {'; '.join(refused)}. Undo that or choose another run_dir")
+            raise LightningSepError(
+                f"{self.path}: cannot resume: {'; '.join(refused)}. Undo that or choose another run_dir"
+            )
         return list(changes.values())
 
     def begin(self, config: Config, data: dict[str, Any]) -> None:
         """Record this start of the run."""
         if changes := self.check(config, data):
             warn(f"resuming with changed settings: {'; '.join(changes)}")
-        record = self.record() or {"format_version": FORMAT_VERSION, "seed": config["seed"], "data": data, "versions": []}
+        record = self.record() or {
+            "format_version": FORMAT_VERSION,
+            "seed": config["seed"],
+            "data": data,
+            "versions": [],
+        }
         versions = {"python": platform.python_version(), "lightning-sep": __version__}
         versions |= {name: version(name) for name in _LIBRARIES}
         if versions not in record["versions"]:

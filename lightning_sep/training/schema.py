@@ -95,7 +95,9 @@ def validate(config: Config, schema: Schema) -> Config:
 
     def section(values: Any, types: Schema, prefix: str) -> Config:
         if not isinstance(values, Mapping):
-            raise LightningSepError(f"{prefix[:-1]}={values!r}: expected settings such as {prefix}{next(iter(types))}=...")
+            raise LightningSepError(
+                f"{prefix[:-1]}={values!r}: expected settings such as {prefix}{next(iter(types))}=..."
+            )
         result = {}
         for key, value in values.items():
             if prefix == "trainer." and key in _OWN_TRAINER_ARGUMENTS:

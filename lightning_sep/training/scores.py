@@ -1,7 +1,7 @@
 """Separating the validation tracks while training, and logging their scores."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,27 +9,29 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
-from lightning_sep.metrics.ratios import track_sdr
+from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import median
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import checked
-from lightning_sep.spatial import RatioMask
-
-Metric = Literal["sdr"]
+from lightning_sep.spatial import RatioMask, SpatialStage
 
 
 class SeparationScores(Callback):
     """Runs the module's chain on each validation or test track, and logs the median over tracks of:
 
-    - `val/sdr/<source>`: whole-track SDR after the last spatial stage;
-    - `val/sdr_before/<source>`: the same with a single-channel Wiener mask in that stage's place;
+    - `val/sdr/<source>`: SDR after the last spatial stage, and likewise `isr`, `sir` and `sar` if they are in `metrics`;
+    - `val/sdr_before/<source>`: SDR with a single-channel Wiener mask in that stage's place;
     - `val/sdr`, `val/sdr_before`: their means over sources.
 
     `ModelCheckpoint` and `EarlyStopping` can monitor any of them. A source that is silent in a track is left out.
+    The default `protocol` scores each track as one window, so its SDR is the whole-track SDR; "v4" is museval's.
     """
 
     @checked
-    def __init__(self, metrics: Sequence[Metric] = ("sdr",)) -> None:
+    def __init__(
+        self, metrics: Sequence[Metric] = ("sdr",), protocol: str = "v3", round_references: bool = False
+    ) -> None:
+        self.protocol = get_protocol(protocol, round_references=round_references)
         self.metrics = list(metrics)
         self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
 
@@ -41,17 +43,26 @@ class SeparationScores(Callback):
     def _score(self, separator: Separator, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
         mixture = separator.stft(waveform[None])
         psd, covariance = separator.estimate(mixture)
-        scores = {}
-        for name, stage in (("sdr_before", RatioMask()), ("sdr", separator.spatial)):
+
+        def score(stage: SpatialStage, metrics: Sequence[str]) -> dict[str, list[float]]:
             stems = separator.resynthesize(stage.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])
-            scores[name] = track_sdr(references, stems[0]).tolist()
-        return scores
+            found = self.protocol.score(references, stems[0], separator.sample_rate, metrics)
+            return {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
+
+        scores = score(separator.spatial, self.metrics)
+        return {**scores, "sdr_before": score(RatioMask(), ["sdr"])["sdr"]} if "sdr" in scores else scores
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks = []
 
     def on_validation_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if not batch or not self.metrics:
             return
@@ -78,7 +89,9 @@ class SeparationScores(Callback):
             for suffix, value in {"": defined.mean() if defined.size else np.nan, **values}.items():
                 # Every rank has the same value, which the maximum leaves exact.
                 shown = (score, suffix) == ("sdr", "")
-                pl_module.log(f"{prefix}/{score}{suffix}", float(value), prog_bar=shown, sync_dist=True, reduce_fx="max")
+                pl_module.log(
+                    f"{prefix}/{score}{suffix}", float(value), prog_bar=shown, sync_dist=True, reduce_fx="max"
+                )
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_end = on_validation_batch_end

@@ -1,0 +1,31 @@
+"""One-line errors and warnings on standard error."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning_sep.errors import LightningSepWarning
+
+
+def report(kind: str, problem: object) -> None:
+    if isinstance(problem, OSError) and problem.filename:
+        problem = f"{problem.filename}: {problem.strerror}"
+    print(f"{kind}: {' '.join(str(problem).splitlines())}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show this project's warnings without a file name and source line."""
+    with warnings.catch_warnings():
+        default = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, LightningSepWarning):
+                report("warning", message)
+            else:
+                default(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        yield

@@ -1,0 +1,1 @@
+"""Scoring a system on a corpus, and the results on disk."""

@@ -1,0 +1,170 @@
+"""What can be scored: a model, a folder of estimates, or an anchor that knows the true sources."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_length
+from lightning_sep.audio.stft import STFT, fft_size_for, power
+from lightning_sep.data.corpus import Track
+from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, audio_by_name
+from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
+from lightning_sep.separation.chain import Separator
+from lightning_sep.spatial import MultichannelEM, RatioMask
+
+_CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
+
+
+class System:
+    name: str
+    training_tracks: Sequence[str] = ()
+
+    def identity(self) -> dict[str, Any]:
+        """Plain data that differs between systems whose scores must not be mixed."""
+        raise NotImplementedError
+
+    def sources(self, tracks: Sequence[str], split: str) -> list[str] | None:
+        """The sources it gives for these tracks, or None for whichever the corpus has."""
+        return None
+
+    def files(self, track: Track) -> list[Path]:
+        """The files, other than the references, on which a track's scores depend."""
+        return []
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        """(channel, sample) and (source, channel, sample) -> estimates like the references."""
+        raise NotImplementedError
+
+    def trace(self, track: Track, mixture: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+        """See `Separator.trace`."""
+        raise LightningSepError("only a model has steps to report")
+
+
+class Model(System):
+    def __init__(self, separator: Separator, name: str = "model") -> None:
+        self.separator, self.name = separator, name
+        self.training_tracks = separator.provenance.get("training_tracks", ())
+
+    def identity(self) -> dict[str, Any]:
+        description = self.separator.describe()
+        digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+        for tensor in self.separator.state_dict().values():
+            digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+        return {
+            "model": digest.hexdigest()[:16],
+            "spatial": description["spatial"],
+            "refiners": len(description["refiners"]),
+        }
+
+    def sources(self, tracks: Sequence[str], split: str) -> list[str]:
+        return self.separator.sources
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        return np.stack(list(self.separator.separate(mixture, track.sample_rate).values()))
+
+    def trace(self, track: Track, mixture: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
+        return self.separator.trace(mixture, track.sample_rate)
+
+
+class Estimates(System):
+    """`<folder>/<track>/<source>.<ext>`, with or without a split's folder in between, as musdb writes it."""
+
+    def __init__(self, folder: Path) -> None:
+        if not folder.is_dir():
+            raise LightningSepError(f"{folder}: no such folder of estimates{nearest_path(folder)}")
+        self.folder, self.name = folder, folder.resolve().name
+        self._found: dict[str, dict[str, Path]] = {}
+
+    def identity(self) -> dict[str, Any]:
+        return {"estimates": self.name}
+
+    def sources(self, tracks: Sequence[str], split: str) -> list[str]:
+        # A validation song may have been written under "train", where musdb has it, or DSD100's "Dev".
+        nested = [path for path in sorted(self.folder.iterdir()) if path.is_dir() and path.name.lower() in SPLIT_NAMES]
+        parents = [*sorted(nested, key=lambda path: SPLIT_NAMES[path.name.lower()] != split), self.folder]
+        for track in tracks:
+            folder = next((parent / track for parent in parents if (parent / track).is_dir()), None)
+            files = audio_by_name(folder) if folder else {}
+            self._found[track] = {name.casefold(): path for name, path in files.items() if name.casefold() != MIXTURE}
+            if not self._found[track]:
+                raise LightningSepError(
+                    f"{self.folder / track}: no estimates for this track; expected <source>.wav there"
+                )
+        return list({name: path.stem for files in self._found.values() for name, path in files.items()}.values())
+
+    def files(self, track: Track) -> list[Path]:
+        found = self._found[track.name]
+        for source in track.sources:
+            if source.casefold() not in found:
+                present = [path.name for path in found.values()]
+                folder = next(iter(found.values())).parent
+                raise LightningSepError(f"{folder / source}.wav: this estimate is missing; found {', '.join(present)}")
+        return [found[source.casefold()] for source in track.sources]
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        estimates = np.empty_like(references)
+        _, channels, length = references.shape
+        for estimate, path in zip(estimates, self.files(track), strict=True):
+            waveform, rate = io.read(path)
+            if rate != track.sample_rate:
+                raise LightningSepError(f"{path}: sample rate is {rate} Hz, the reference's is {track.sample_rate} Hz")
+            if len(waveform) != channels:
+                raise LightningSepError(f"{path}: has {len(waveform)} channels, the reference has {channels}")
+            if difference := waveform.shape[-1] - length:
+                message = (
+                    f"{path}: length is {waveform.shape[-1]} samples, the reference's is {length} ({difference:+})"
+                )
+                if abs(difference) > _CODEC_SLACK * rate:
+                    raise LightningSepError(message)
+                warn(f"{message}; {'cut' if difference > 0 else 'padded'} to fit")
+            estimate[:] = fit_length(waveform, length)
+        return estimates
+
+
+ANCHORS = {
+    "mixture": "the mixture divided by the number of sources",
+    "oracle_binary": "each bin goes to its loudest source",
+    "oracle_ratio": "the ratio of the true power spectra",
+    "oracle_wiener": "the multichannel Wiener filter of the true spectra and spatial covariances",
+}
+
+
+class Anchor(System):
+    """Doing nothing, and the limits of each kind of filter. The oracles use a 64 ms Hann window at 75% overlap."""
+
+    def __init__(self, name: str) -> None:
+        if name not in ANCHORS:
+            raise unknown("anchor", name, ANCHORS)
+        self.name = name
+
+    def identity(self) -> dict[str, Any]:
+        return {"anchor": self.name}
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        if self.name == "mixture":
+            return np.repeat(mixture[None] / len(references), len(references), axis=0)
+        size = fft_size_for(track.sample_rate)
+        stft = STFT(size, size // 4, "hann")
+        psds, covariances = [], []
+        for reference in references:
+            image = stft(torch.from_numpy(reference))
+            psds.append(power(image).mean(dim=0))
+            if self.name == "oracle_wiener":
+                vectors = image.transpose(0, 1).to(torch.complex128)
+                total = psds[-1].double().sum(dim=-1).clamp_min(1e-30)[:, None, None]
+                covariances.append(vectors @ vectors.mH / total + 1e-5 * torch.eye(len(image)))  # 1.15 and 1.21
+        spectrum, psd = stft(torch.from_numpy(mixture))[None], torch.stack(psds)[None]
+        if self.name == "oracle_binary":
+            psd = torch.zeros_like(psd).scatter_(1, psd.argmax(dim=1, keepdim=True), 1.0)
+        if covariances:
+            images = MultichannelEM(0).run(spectrum, psd, spatial_covariance=torch.stack(covariances)[None]).images
+        else:
+            images = RatioMask()(spectrum, psd)
+        assert images is not None
+        return np.stack([stft.inverse(image, mixture.shape[-1]).numpy() for image in images[0]])

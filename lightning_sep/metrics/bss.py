@@ -1,0 +1,129 @@
+"""BSS Eval for source images (Vincent et al., 2007), with museval's conventions.
+
+An estimate e is projected onto delays of all channels of its reference s (giving Pj) and of all references (Pall):
+
+    SDR = ‖s‖² / ‖e - s‖²    ISR = ‖s‖² / ‖Pj - s‖²    SIR = ‖Pj‖² / ‖Pall - Pj‖²    SAR = ‖Pall‖² / ‖e - Pall‖²
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.projection import FilterBank, correlations, solve_filters, window_of
+from lightning_sep.metrics.ratios import Signals, as_pair, decibels, energy, sdr_of
+from lightning_sep.settings import Size, check_value
+
+Version = Literal["v3", "v4"]
+
+
+class BSSScores(NamedTuple):
+    """Each is float64 (source, window), in dB."""
+
+    sdr: Tensor
+    isr: Tensor
+    sir: Tensor
+    sar: Tensor
+
+
+def windows(length: int, window: float | None, hop: float | None) -> list[slice]:
+    """Whole windows only, or the entire signal if `window` is None or longer than it. `hop` defaults to `window`."""
+    for name, value in (("window", window), ("hop", hop)):
+        if value is not None and not value >= 1:
+            raise LightningSepError(f"{name}={value}: expected a number of samples, at least 1")
+    if window is None or window >= length:
+        return [slice(0, length)]
+    hop = min(hop or window, length)
+    return [slice(int(i * hop), int(i * hop + window)) for i in range(math.floor((length - window + hop) / hop))]
+
+
+def _sounding(signals: Tensor) -> Tensor:
+    """museval's test, (source,): the sum over channels is not zero throughout."""
+    return torch.stack([signal.sum(dim=0).any() for signal in signals])
+
+
+def _audible(references: Tensor) -> Tensor:
+    return torch.stack([reference.any() for reference in references])
+
+
+def scored_windows(references: Tensor, estimates: Tensor, spans: list[slice]) -> list[int]:
+    """As in museval, a window in which any signal is silent has no scores. Signals silent throughout do not count."""
+    required = _sounding(references), _sounding(estimates) & _audible(references)
+    return [
+        index
+        for index, span in enumerate(spans)
+        if all(
+            _sounding(s[..., span])[needed].all() for s, needed in zip((references, estimates), required, strict=True)
+        )
+    ]
+
+
+def _fit(references: Tensor, estimates: Tensor, taps: int) -> FilterBank:
+    """Filters from all reference channels to Pj and then Pall: 2 x source x channel output rows."""
+    sources, channels, _ = references.shape
+    auto, cross = correlations(references.flatten(0, 1), estimates.flatten(0, 1), taps)
+    own = torch.zeros_like(cross)
+    for source in range(sources):
+        rows = slice(source * channels, (source + 1) * channels)
+        own[rows, rows] = solve_filters(auto[rows, rows], cross[rows, rows])
+    return FilterBank(torch.cat([own, own if sources == 1 else solve_filters(auto, cross)]))
+
+
+def _decompose(references: Tensor, estimates: Tensor, bank: FilterBank) -> Tensor:
+    """ISR, SIR and SAR of one window, (3, source)."""
+    total = references.new_zeros(6, len(references), dtype=torch.float64)
+    for start, filtered in bank.apply(references.flatten(0, 1)):
+        own, every = filtered.unflatten(0, (2, *references.shape[:2]))
+        true, estimate = (window_of(signals, start, start + own.shape[-1]) for signals in (references, estimates))
+        total += torch.stack([energy(part) for part in (true, own, every, own - true, every - own, estimate - every)])
+    return decibels(total[:3], total[3:])
+
+
+def bss_sdr(references: Signals, estimates: Signals, window: float | None = 44100, hop: float | None = None) -> Tensor:
+    """`bss_eval`'s SDR alone, (source, window). It needs no filter, and is the same in v3 and v4."""
+    references, estimates = as_pair(references, estimates)
+    spans = windows(references.shape[-1], window, hop)
+    scores = references.new_full((len(references), len(spans)), torch.nan, dtype=torch.float64)
+    for index in scored_windows(references, estimates, spans):
+        scores[:, index] = sdr_of(references[..., spans[index]], estimates[..., spans[index]])
+    return scores
+
+
+def bss_eval(
+    references: Signals,
+    estimates: Signals,
+    window: float | None = 44100,
+    hop: float | None = None,
+    version: Version = "v4",
+    filter_length: int = 512,
+) -> BSSScores:
+    """SDR, ISR, SIR and SAR: two (source, channel, sample), tensors or arrays -> four tensors (source, window).
+
+    `window` and `hop` are in samples. v4 fits the filters once per track, v3 in each window. Estimates are not
+    permuted. A reference that is silent throughout gets NaN, and the other sources are scored without it.
+    """
+    version = check_value("version", version, Version)
+    taps = check_value("filter_length", filter_length, Size)
+    references, estimates = as_pair(references, estimates)
+    spans = windows(references.shape[-1], window, hop)
+    scores = references.new_full((4, len(references), len(spans)), torch.nan, dtype=torch.float64)
+    audible = _audible(references)
+    if not audible.any():
+        return BSSScores(*scores)
+    if not audible.all():
+        references, estimates = references[audible], estimates[audible]
+    if references.shape[0] * references.shape[1] * taps > 2**15:
+        raise LightningSepError(
+            f"{references.shape[0]} sources of {references.shape[1]} channels need too large a Gram matrix; "
+            "check that the axes are (source, channel, sample), or shorten filter_length"
+        )
+    bank = None
+    for index in scored_windows(references, estimates, spans):
+        true, estimate = references[..., spans[index]], estimates[..., spans[index]]
+        if version == "v3":
+            bank = _fit(true, estimate, taps)
+        bank = bank or _fit(references, estimates, taps)
+        scores[:, audible, index] = torch.cat([sdr_of(true, estimate)[None], _decompose(true, estimate, bank)])
+    return BSSScores(*scores)

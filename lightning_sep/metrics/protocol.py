@@ -1,0 +1,84 @@
+"""A variant of BSS Eval together with its windows and aggregation: all that a reported score depends on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.metrics.bss import Version, bss_eval, bss_sdr
+from lightning_sep.metrics.ratios import Signals
+from lightning_sep.metrics.statistics import mean, median
+from lightning_sep.settings import Positive, check_value
+
+Metric = Literal["sdr", "isr", "sir", "sar"]
+METRICS: tuple[Metric, ...] = get_args(Metric)
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """`window` and `hop` are in seconds; no window means the whole track. `excluded` are DSD100 track numbers.
+
+    `round_references` scores against references rounded to 16 bits, as musdb decodes them. Decoded to floats, a lossy
+    file is empty above its cut-off; the filters are then ill-determined, and v4's ISR, SIR and SAR mean little.
+    """
+
+    version: Version
+    window: float | None
+    hop: float | None
+    over_windows: Literal["median", "mean"] = "median"
+    excluded: tuple[int, ...] = ()
+    round_references: bool = False
+
+    def __str__(self) -> str:
+        variant = f"BSS Eval {self.version} images" + (" with 16-bit references" if self.round_references else "")
+        if self.window is None:
+            return f"{variant}, whole track"
+        spans = f"{self.window:g} s windows" + ("" if self.hop == self.window else f" every {self.hop:g} s")
+        return f"{variant}, {self.over_windows} over {spans}"
+
+    def in_samples(self, sample_rate: int) -> tuple[int | None, int | None]:
+        if self.window is None:
+            return None, None
+        return int(self.window * sample_rate), int((self.hop or self.window) * sample_rate)
+
+    def prepare(self, references: Signals) -> Signals:
+        return (references * 32768).round() / 32768 if self.round_references else references
+
+    def score(
+        self, references: Signals, estimates: Signals, sample_rate: int, metrics: Sequence[str] = METRICS
+    ) -> dict[str, np.ndarray]:
+        """{metric: (source, window)}. Asking for SDR alone skips the filters."""
+        references = self.prepare(references)
+        if set(metrics) <= {"sdr"}:
+            return {"sdr": bss_sdr(references, estimates, *self.in_samples(sample_rate)).cpu().numpy()}
+        scores = bss_eval(references, estimates, *self.in_samples(sample_rate), self.version)
+        return {metric: getattr(scores, metric).cpu().numpy() for metric in metrics}
+
+    def aggregate(self, scores: np.ndarray) -> np.ndarray:
+        """(..., window) -> (...). Like museval, this leaves infinite scores out."""
+        return (median if self.over_windows == "median" else mean)(np.where(np.isinf(scores), np.nan, scores))
+
+
+PROTOCOLS = {
+    "v4": Protocol("v4", 1.0, 1.0),
+    "v3": Protocol("v3", None, None),
+    "sisec2016": Protocol("v3", 30.0, 15.0, "mean", (36, 37, 43, 44)),
+}
+
+
+def get_protocol(
+    name: str | Protocol, window: float | None = None, hop: float | None = None, round_references: bool = False
+) -> Protocol:
+    """A preset, with other windows if they are given."""
+    if isinstance(name, str) and name not in PROTOCOLS:
+        raise unknown("protocol", name, PROTOCOLS)
+    protocol = PROTOCOLS[name] if isinstance(name, str) else name
+    if window is not None:
+        protocol = replace(protocol, window=check_value("window", window, Positive), hop=window)
+    if hop is not None:
+        if protocol.window is None:
+            raise LightningSepError("a hop needs a window")
+        protocol = replace(protocol, hop=check_value("hop", hop, Positive))
+    return replace(protocol, round_references=True) if round_references else protocol

@@ -1,0 +1,92 @@
+"""Several systems side by side, on the tracks, sources and metrics that all of them have."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.evaluation.results import WHOLE_TRACK, Results
+from lightning_sep.metrics import statistics
+from lightning_sep.reporting.tables import Cell, Table, label, method
+
+
+def _distinct_names(systems: Sequence[Results]) -> list[str]:
+    """The systems' own names, unless some share one; then their folders'."""
+    for names in (
+        [s.name for s in systems],
+        [s.folder.resolve().name for s in systems],
+        [str(s.folder) for s in systems],
+    ):
+        if max(Counter(names).values()) == 1:
+            return names
+    raise LightningSepError("the same results were given twice")
+
+
+class Comparison:
+    def __init__(self, systems: Sequence[Results]) -> None:
+        first = systems[0]
+        for other in systems[1:]:
+            if other.protocol != first.protocol:
+                raise LightningSepError(f"{first.folder} has {first.protocol}, but {other.folder} has {other.protocol}")
+        self.tracks = [name for name in first.tracks if all(name in system.tracks for system in systems)]
+        self.sources = [name for name in first.sources if all(name in system.sources for system in systems)]
+        self.metrics = [name for name in first.metrics if all(name in system.metrics for system in systems)]
+        for kind, common in (("track", self.tracks), ("source", self.sources)):
+            if not common:
+                raise LightningSepError(f"{', '.join(str(system.folder) for system in systems)}: no {kind} in common")
+        self.systems = [
+            replace(system, name=name) for system, name in zip(systems, _distinct_names(systems), strict=True)
+        ]
+        self.notes = [f"{system.name}: {note}" for system in self.systems for note in system.notes]
+        if left_out := {name for system in systems for name in system.track_names} - set(self.tracks):
+            self.notes.append(f"{len(left_out)} of the tracks are left out, because not every system has their scores")
+        for note in self.notes:
+            warn(note)
+
+    def values(self, metric: str, source: str) -> np.ndarray:
+        """(system, track)"""
+        return np.stack([system.values(metric, source, self.tracks) for system in self.systems])
+
+    def _method(self, whole: bool) -> str:
+        return method(replace(self.systems[0], metrics=self.metrics), len(self.tracks), whole)
+
+    def medians(self) -> Table:
+        """One number per cell, for CSV."""
+        rows: list[list[Cell]] = [
+            [source, system.name, label(metric), float(statistics.median(values)), *statistics.median_interval(values)]
+            for source in self.sources
+            for metric in (*self.metrics, *WHOLE_TRACK)
+            for system, values in zip(self.systems, self.values(metric, source), strict=True)
+        ]
+        columns = ["source", "system", "metric", "median", "low", "high"]
+        return Table("Medians with 95% bootstrap intervals", self._method(whole=True), columns, rows, labels=3)
+
+    def summary(self, medians: Table) -> Table:
+        """`medians`, with the metrics across."""
+        cells: dict[tuple[Cell, Cell], list[Cell]] = {}
+        for source, system, _, middle, low, high in medians.rows:
+            cell = middle if np.isnan(low) else f"{middle:.2f} [{low:.2f}, {high:.2f}]"
+            cells.setdefault((source, system), []).append(cell)
+        columns = ["source", "system", *map(label, (*self.metrics, *WHOLE_TRACK))]
+        title = medians.title if len(self.tracks) > 1 else "Scores"
+        return Table(title, medians.method, columns, [[*key, *row] for key, row in cells.items()], labels=2)
+
+    def significance(self) -> Table:
+        """Grais et al.'s table 1, for each source and metric."""
+        names = [system.name for system in self.systems]
+        rows: list[list[Cell]] = []
+        for source in self.sources:
+            for metric in self.metrics:
+                signs, _ = statistics.significance(self.values(metric, source))
+                np.fill_diagonal(signs, "")
+                rows += [[source, label(metric), name, *row.tolist()] for name, row in zip(names, signs, strict=True)]
+        text = (
+            f"{self.systems[0].protocol}. The row is better (+) or worse (-) than the column, or not significantly "
+            f"different (0): Wilcoxon signed-rank test over tracks, p < {statistics.ALPHA}, Bonferroni-corrected over "
+            "the pairs of systems."
+        )
+        if len(self.tracks) < (needed := statistics.tracks_needed(len(names))):
+            text += f" No difference can be significant with fewer than {needed} tracks."
+        return Table("Significant differences", text, ["source", "metric", "system", *names], rows, labels=3)

@@ -1,0 +1,87 @@
+"""One self-contained HTML file: tables, plots, spectrograms and audio, with no script and no outside reference."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+from jinja2 import Environment, PackageLoader
+
+from lightning_sep import __version__
+from lightning_sep.audio.convert import resample
+from lightning_sep.audio.io import read
+from lightning_sep.evaluation.examples import clip_path
+from lightning_sep.evaluation.results import Results
+from lightning_sep.files import write_text
+from lightning_sep.reporting import plots
+from lightning_sep.reporting.tables import Table, shown
+
+_MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+
+
+@dataclass
+class Section:
+    """A table and perhaps its plot. A `folded` table is shown on request."""
+
+    table: Table
+    plot: bytes | None = None
+    caption: str = ""
+    folded: bool = False
+
+
+def _data_uri(content: bytes, kind: str) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _clip(title: str, path: Path) -> dict[str, str]:
+    waveform, rate = read(path)
+    playable = rate if rate in _MP3_RATES else 44100
+    mp3 = io.BytesIO()
+    soundfile.write(
+        mp3, np.clip(resample(waveform, rate, playable), -1, 1).T, playable, format="MP3", compression_level=0.4
+    )
+    image = plots.as_jpeg(plots.spectrogram(waveform, rate))
+    return {"title": title, "image": _data_uri(image, "image/jpeg"), "audio": _data_uri(mp3.getvalue(), "audio/mpeg")}
+
+
+def _examples(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[str, Any]]:
+    examples = []
+    for track in systems[0].tracks:
+        folders = {system.name: system.example_folder(track) for system in systems}
+        folders = {name: folder for name, folder in folders.items() if clip_path(folder, "mixture").exists()}
+        if not folders:
+            continue
+        first = next(iter(folders.values()))
+        rows = [[_clip("mixture", clip_path(first, "mixture"))]]
+        for source in sources:
+            rows.append([_clip(f"{source}: reference", clip_path(first, "reference", source))])
+            rows[-1] += [
+                _clip(f"{source}: {name}", clip_path(path, "estimate", source)) for name, path in folders.items()
+            ]
+        examples.append({"track": track, "rows": rows})
+    return examples
+
+
+def write_report(
+    path: Path,
+    title: str,
+    notes: Sequence[str],
+    sections: Sequence[Section],
+    systems: Sequence[Results],
+    sources: Sequence[str],
+) -> None:
+    environment = Environment(loader=PackageLoader("lightning_sep.reporting", "."), autoescape=True, trim_blocks=True)
+    environment.filters |= {"shown": shown, "data_uri": _data_uri}
+    page = environment.get_template("report.html.jinja").render(
+        title=title,
+        notes=notes,
+        sections=sections,
+        examples=_examples(systems, sources),
+        band=plots.SPECTROGRAM_RANGE,
+        version=__version__,
+    )
+    write_text(path, page)

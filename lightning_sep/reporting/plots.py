@@ -1,0 +1,98 @@
+"""Figures as PNG bytes. They do not go through pyplot, so they need no screen and leave no global state."""
+
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+
+import matplotlib
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+from lightning_sep.audio.stft import STFT, fft_size_for, power
+from lightning_sep.reporting.tables import label
+
+_STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+SPECTROGRAM_RANGE = (40, 16000)  # Hz, on a logarithmic axis
+
+
+@contextmanager
+def _figure(width: float, height: float, png: io.BytesIO) -> Iterator[Figure]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables beside the plot have the name
+        figure = Figure(figsize=(width, height), layout="constrained")
+        yield figure
+        figure.savefig(png, format="png", dpi=130)
+
+
+def box_plot(values: Mapping[str, Mapping[str, np.ndarray]], systems: Sequence[str]) -> bytes:
+    """{metric: {source: (system, track)}}: a panel per metric, with each track as a dot."""
+    png, sources = io.BytesIO(), list(next(iter(values.values())))
+    with _figure(1.2 + 2.3 * max(2, len(values)), 1.1 + 0.3 * len(sources) * (len(systems) + 0.6), png) as figure:
+        panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
+        boxes = {}
+        for axes, (metric, by_source) in zip(panels, values.items(), strict=True):
+            for row, scores in enumerate(by_source.values()):
+                for index, tracks in enumerate(scores):
+                    tracks, place = tracks[np.isfinite(tracks)], row + 0.8 * ((index + 0.5) / len(systems) - 0.5)
+                    boxes[index] = axes.boxplot(
+                        tracks,
+                        positions=[place],
+                        widths=0.6 / len(systems),
+                        orientation="horizontal",
+                        patch_artist=True,
+                        showfliers=False,
+                        boxprops={"facecolor": f"C{index}", "alpha": 0.5},
+                        medianprops={"color": "black"},
+                    )["boxes"][0]
+                    axes.plot(tracks, np.full(len(tracks), place), ".", color=f"C{index}", markersize=4)
+            axes.set_xlabel(f"{label(metric)} (dB)")
+            axes.grid(axis="x", alpha=0.3)
+        panels[0].set_yticks(range(len(sources)), sources)
+        panels[0].set_ylim(len(sources) - 0.5, -0.5)
+        if len(systems) > 1:
+            figure.legend(
+                boxes.values(), systems, loc="outside upper center", ncols=min(4, len(systems)), frameon=False
+            )
+    return png.getvalue()
+
+
+def step_plot(
+    steps: Sequence[tuple[int, int]], values: np.ndarray, sources: Sequence[str], metrics: Sequence[str]
+) -> bytes:
+    """Nugraha et al.'s figures 1.5, 1.6 and 1.8, from (step, source, metric). Dashed lines mark the refiners."""
+    png, columns = io.BytesIO(), min(2, len(metrics))
+    rows = -(-len(metrics) // columns)
+    marked = [index for index, (_, update) in enumerate(steps) if update % max(1, len(steps) // 10) == 0]
+    with _figure(max(6, 5 * columns), 0.4 + 2.7 * rows, png) as figure:
+        for index, metric in enumerate(metrics):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            lines = axes.plot(values[:, :, index], marker="o", markersize=3)
+            for position, (iteration, update) in enumerate(steps):
+                if iteration and not update:
+                    axes.axvline(position - 0.5, color="grey", linestyle="--", linewidth=0.8)
+            axes.set_xticks(marked, [f"{steps[step][0]}:{steps[step][1]}" for step in marked])
+            axes.set(xlabel="iteration : spatial update", ylabel=f"{label(metric)} (dB)")
+            axes.grid(axis="y", alpha=0.3)
+        figure.legend(lines, sources, loc="outside upper center", ncols=min(6, len(sources)), frameon=False)
+    return png.getvalue()
+
+
+def spectrogram(waveform: np.ndarray, sample_rate: int) -> np.ndarray:
+    """(channel, sample) -> RGB (height, width, 3): 80 dB on one fixed scale, so that clips can be compared."""
+    size = fft_size_for(sample_rate)
+    stft = STFT(size, max(1, min(size // 2, waveform.shape[-1] // 320)), "hann")
+    levels = power(stft(torch.tensor(waveform))).mean(dim=0).numpy() / (size / 4) ** 2
+    low, high = SPECTROGRAM_RANGE
+    edges = (np.geomspace(low, min(high, sample_rate / 2), 129)[:-1] * size / sample_rate).astype(int)
+    top = max(edges[-1] + 1, int(high * size / sample_rate))
+    decibels = 10 * np.log10(np.maximum.reduceat(levels[:top], edges, axis=0) + 1e-12)
+    return matplotlib.colormaps["magma"](np.clip(decibels[::-1] / 80 + 1.125, 0, 1), bytes=True)[..., :3]
+
+
+def as_jpeg(image: np.ndarray) -> bytes:
+    file = io.BytesIO()
+    imsave(file, np.ascontiguousarray(image), format="jpeg", pil_kwargs={"quality": 85})
+    return file.getvalue()

@@ -1,0 +1,71 @@
+"""What `evaluate` and `compare` write and print."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.evaluation.results import MANIFEST, Results
+from lightning_sep.files import write_bytes
+from lightning_sep.reporting import plots, tables
+from lightning_sep.reporting.comparison import Comparison
+from lightning_sep.reporting.html import Section, write_report
+from lightning_sep.reporting.tables import Table
+
+REPORT = "report.html"
+_BOXES = "Each dot is a track. Boxes span the quartiles, with the median marked."
+
+
+def _step_section(results: Results) -> Section | None:
+    table, medians = tables.step_table(results), tables.step_medians(results)
+    if table is None or medians is None:
+        return None
+    plot = plots.step_plot(*medians, results.sources, results.metrics)
+    return Section(table, plot, "Iteration 0 is the estimator; each dashed line is a refiner.", folded=True)
+
+
+def report_evaluation(results: Results) -> list[Table]:
+    """Write scores.csv, report.html and any steps.csv and steps.png beside the results; return the tables to print."""
+    summary, each_track = tables.summary_table(results), tables.track_table(results)
+    each_track.write_csv(results.folder / "scores.csv")
+    values = {m: {source: results.values(m, source)[None] for source in results.sources} for m in results.metrics}
+    sections = [Section(summary, plots.box_plot(values, [results.name]), _BOXES)]
+    if (steps := _step_section(results)) and steps.plot:
+        steps.table.write_csv(results.folder / "steps.csv")
+        write_bytes(results.folder / "steps.png", steps.plot)
+        sections.append(steps)
+    else:
+        for outdated in ("steps.csv", "steps.png"):
+            (results.folder / outdated).unlink(missing_ok=True)
+    printed = [section.table for section in sections]
+    sections.append(Section(each_track, folded=len(each_track.rows) > 30))
+    notes = list(results.notes)
+    if missing := len(results.track_names) - len(results.tracks):
+        notes.append(f"{missing} of the {len(results.track_names)} tracks could not be scored")
+    write_report(results.folder / REPORT, f"Scores of {results.name}", notes, sections, [results], results.sources)
+    return printed
+
+
+def report_comparison(systems: Sequence[Results], out: Path, notes: Sequence[str] = ()) -> list[Table]:
+    """Write medians.csv, significance.csv, boxplots.png and report.html into `out`; return the tables to print."""
+    if len(systems) < 2:
+        raise LightningSepError("give at least two folders of results")
+    if (out / MANIFEST).exists():
+        raise LightningSepError(f"{out}: holds an evaluation, whose report would be replaced; choose another --out")
+    comparison = Comparison(systems)
+    medians = comparison.medians()
+    medians.write_csv(out / "medians.csv")
+    values = {m: {source: comparison.values(m, source) for source in comparison.sources} for m in comparison.metrics}
+    boxes = plots.box_plot(values, [system.name for system in comparison.systems])
+    write_bytes(out / "boxplots.png", boxes)
+    sections = [Section(comparison.summary(medians), boxes, _BOXES)]
+    if len(comparison.tracks) > 1:
+        sections.append(Section(comparison.significance()))
+        sections[-1].table.write_csv(out / "significance.csv")
+    printed = [section.table for section in sections]
+    for system in comparison.systems:
+        if steps := _step_section(system):
+            steps.table.title += f": {system.name}"
+            sections.append(steps)
+    title = "Comparison of " + ", ".join(system.name for system in comparison.systems)
+    write_report(out / REPORT, title, [*notes, *comparison.notes], sections, comparison.systems, comparison.sources)
+    return printed

@@ -1,0 +1,58 @@
+import os
+import shutil
+
+import pytest
+
+from tests.support import SHARED, TINY, make_corpus
+
+
+def pytest_runtest_setup(item):
+    missing = None
+    if item.get_closest_marker("shared") and not SHARED.is_dir():
+        missing = "needs the recordings in ../shared/data"
+    if item.get_closest_marker("ffmpeg") and not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
+        missing = "needs ffmpeg and ffprobe"
+    if missing:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LIGHTNING_SEP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    """Stereo vocals and bass at 8 kHz. Read-only by convention."""
+    return make_corpus(tmp_path_factory.mktemp("corpus"), {"train": 3, "valid": 3, "test": 3})
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory, corpus):
+    """A finished run of DNN_0 and DNN_1 on `corpus`."""
+    from lightning_sep.training.config import compose
+    from lightning_sep.training.run import train
+
+    run_dir = tmp_path_factory.mktemp("runs") / "tiny"
+    train(
+        compose(
+            [*TINY, f"data.root={corpus}", f"run_dir={run_dir}", "trainer.max_steps=60", "data.excerpts_per_epoch=80"]
+        )
+    )
+    return run_dir
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process; returns (exit status, standard output, standard error)."""
+    from lightning_sep.cli.app import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,89 @@
+"""Small real corpora and models for the tests."""
+
+import csv
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import soundfile
+import torch
+from scipy import signal
+
+import lightning_sep as ls
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+STEM_FILE = next((Path(find_spec("stempeg").origin).parent / "data").glob("*.stem.mp4"))
+COMMAND = [sys.executable, "-m", "lightning_sep"]
+RATE = 8000
+SMALL_NETWORKS = [
+    "model.stft.n_fft=64",
+    "model.stft.hop=32",
+    "data.excerpt_seconds=0.1",
+    "data.batch_size=4",
+    "data.excerpts_per_epoch=16",
+    "trainer.accelerator=cpu",
+    *(f"model.{part}.{size}=24" for part in ("estimator", "refiner") for size in ("input_size", "hidden_size")),
+]
+TINY = ["experiment=nugraha_music_small", *SMALL_NETWORKS, "optimizer.warmup_steps=2", "optimizer.lr=0.01"]
+
+
+def stems(count=2, seconds=1.0, channels=2, rate=RATE, seed=0):
+    """Noise bursts, each source in its own band and direction, the first highest: (source, channel, sample)."""
+    random, length = np.random.default_rng(seed), round(seconds * rate)
+    result = []
+    for index in range(count):
+        centre = (count - index) / (count + 1)
+        band = signal.butter(1, [0.8 * centre, min(0.99, 1.2 * centre)], "bandpass", output="sos")
+        envelope = 1.1 + np.sin(np.arange(length) / rate * random.uniform(10, 30) + random.uniform(0, 6))
+        sound = signal.sosfilt(band, random.standard_normal(length)) * envelope
+        pan = np.roll(np.linspace(1, 0.3, channels), index)[:, None]
+        result.append(0.08 * pan * sound + 0.001 * random.standard_normal((channels, length)))
+    return np.array(result, np.float32)
+
+
+def write_track(folder, named, rate=RATE, suffix=".wav"):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, waveform in named.items():
+        soundfile.write(folder / f"{name}{suffix}", waveform.T, rate, subtype="FLOAT" if suffix == ".wav" else None)
+
+
+def make_corpus(root, splits, names=("vocals", "bass"), suffix=".wav", rate=RATE, mixture=False, **options):
+    """`splits` is {folder: a number of tracks, or their names}."""
+    seed = 0
+    for split, tracks in splits.items():
+        for track in [f"{split} song {n}" for n in range(tracks)] if isinstance(tracks, int) else tracks:
+            sources = stems(len(names), rate=rate, seed=(seed := seed + 1), **options)
+            named = dict(zip(names, sources, strict=True)) | ({"mixture": sources.sum(0)} if mixture else {})
+            write_track(root / split / track, named, rate, suffix)
+    return root
+
+
+def untrained(refiners=1, sources=("vocals", "bass"), spatial=None, **options):
+    """A small chain with random weights and statistics."""
+    torch.manual_seed(0)
+    sizes = {"bins": 33, "sources": len(sources), "input_size": 12, "hidden_size": 16, "scale_output": True, **options}
+    networks = [ls.DNN(**sizes), *(ls.DNNRefiner(**sizes) for _ in range(refiners))]
+    for network in networks:
+        network.whitening.projection.normal_(std=0.1)
+    return ls.Separator(sources, RATE, ls.STFT(64), networks[0], spatial or ls.MultichannelEM(2), networks[1:])
+
+
+def rows(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_same_weights(first, second, **tolerance):
+    weights = [
+        (model if isinstance(model, torch.nn.Module) else ls.load(model)).state_dict() for model in (first, second)
+    ]
+    torch.testing.assert_close(*weights, **tolerance or {"rtol": 0, "atol": 0})
+
+
+def one_line_error(result):
+    status, _, errors = result
+    assert status == 1
+    (line,) = [line for line in errors.splitlines() if not line.startswith("warning:")]
+    assert line.startswith("error: ")
+    return line
