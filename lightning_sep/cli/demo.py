@@ -17,16 +17,16 @@ from lightning_sep.training.run import train
 
 CAVEAT = "one song shows the pipeline, not the quality: the model has heard a few seconds of the song it separates"
 CREDIT = "The Easton Ellises - Falcon 69 (CC BY-NC-SA 3.0), from the stempeg package"
-_PARTS = {"train": ("opening", 0.0, 0.6), "valid": ("middle", 0.6, 0.7), "test": ("ending", 0.7, 1.0)}
+_PARTS = {"train": ("opening", 0.0, 0.77), "valid": ("middle", 0.77, 0.83), "test": ("ending", 0.83, 1.0)}
 _OUTPUTS = ("corpus", "run", "stems", "results")
 _MARKER = "about-this-demo.txt"
 _SETTINGS = [
     "experiment=nugraha_music_small",
-    "trainer.max_steps=150",
+    "trainer.max_steps=200",
     "data.batch_size=4",
     "data.excerpt_seconds=0.6",
     "data.excerpts_per_epoch=200",
-    "data.augment.semitones=0",
+    "data.augment.semitones=1",
     "model.estimator.input_size=64",
     "model.estimator.hidden_size=192",
     "model.refiner.input_size=64",

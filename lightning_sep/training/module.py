@@ -109,6 +109,9 @@ class SeparationModule(LightningModule):
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["mixture"]))
         return loss + self.penalty()
 
+    def on_validation_epoch_start(self) -> None:
+        self.validation_loss.reset()  # here, so that its state is made in the same inference mode as its updates
+
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         if batch:  # empty on a rank that has run out of tracks
             self.validation_loss.update(self.loss(batch), len(batch["mixture"]))
@@ -116,7 +119,6 @@ class SeparationModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self.validation_loss.update(0.0, 0.0)  # or a rank without tracks would warn
         self.log("val/loss", self.validation_loss.compute(), prog_bar=True, sync_dist=True, reduce_fx="max")
-        self.validation_loss.reset()
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         """Nothing of its own: `SeparationScores` does the testing."""

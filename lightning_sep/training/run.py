@@ -1,5 +1,6 @@
 """A training run: all stages in turn, resumed if the run directory has seen them before."""
 
+import math
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -15,6 +16,7 @@ from lightning_sep.separation.loading import load
 from lightning_sep.training.checkpoints import BestWeights, ResumePoint
 from lightning_sep.training.loggers import LOGGERS
 from lightning_sep.training.module import MODULES
+from lightning_sep.training.optimizers import build_optimizer
 from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd, derive_seed
 from lightning_sep.training.run_dir import RunDir
 from lightning_sep.training.schema import Config
@@ -49,7 +51,10 @@ class Run:
         for section in ("checkpoint", "early_stopping"):
             if config[section]["monitor"] not in logged:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
-        build_trainer(config, self.folder.path, [], self.log)  # a bad trainer setting must not get recorded
+        # Tried now, because a bad setting that got recorded could not be corrected in the same run_dir.
+        trainer = build_trainer(config, self.folder.path, [], self.log)
+        endless = trainer.max_steps == -1 and trainer.max_epochs == -1
+        build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1, on_cpu=True)
 
     def train(self) -> Path:
         """Train whatever is left, and return the path of the model file."""

@@ -78,8 +78,8 @@ class RunDir:
         """Refuse to continue another run; return the harmless changes. `data` describes the corpus."""
         record, saved = self.record(), self.saved_config()
         if record is None:
-            for taken in (self.model, self._config, self.path / "metrics.csv"):
-                if taken.exists() and not self._record.exists():
+            for taken in (self.model, self._config, self.path / "metrics.csv", self.path / "stages"):
+                if taken.exists() and not self._record.exists():  # the first rank may be starting the run just now
                     raise LightningSepError(f"{taken}: exists but belongs to no run; choose another run_dir")
             return []
         before, now = dict(flatten(saved or config)), dict(flatten(config))
