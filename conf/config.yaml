@@ -7,6 +7,7 @@ defaults:
   - optimizer: adamw
   - trainer: default
   - logger: csv
+  - launcher: local
   - experiment: null
 
 run_dir: null

@@ -18,6 +18,7 @@ _EXPORTS = {
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.scores",
     "Separator": "separation.chain",
+    "adapt": "separation.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
     "load": "separation.loading",
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.loading import load as load
     from lightning_sep.separation.model_file import save as save
+    from lightning_sep.separation.transfer import adapt as adapt
     from lightning_sep.spatial.em import MultichannelEM as MultichannelEM
     from lightning_sep.spatial.mask import RatioMask as RatioMask
     from lightning_sep.training.nugraha import NugrahaModule as NugrahaModule

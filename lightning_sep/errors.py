@@ -4,10 +4,24 @@ import difflib
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from signal import Signals
 
 
 class LightningSepError(ValueError):
     """Bad input: a path, a setting, a file or a tensor."""
+
+
+class RunStopped(LightningSepError):
+    """Raised by all ranks of a training run together."""
+
+
+class Interrupted(RunStopped):
+    def __init__(self, signal: int, state: str) -> None:
+        super().__init__(signal, state)
+        self.signal, self.state = signal, state
+
+    def __str__(self) -> str:
+        return f"{Signals(self.signal).name}: {self.state}; run the same command to resume"
 
 
 class LightningSepWarning(UserWarning):

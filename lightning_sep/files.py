@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from platformdirs import user_cache_path
 
 from lightning_sep.errors import LightningSepError
 
@@ -18,6 +19,10 @@ def bundled(name: str) -> Path:
     package = Path(__file__).parent
     inside = package / "_bundled" / name
     return inside if inside.is_dir() else package.parent / name
+
+
+def cache_dir() -> Path:
+    return Path(os.environ.get("LIGHTNING_SEP_CACHE") or user_cache_path("lightning-sep"))
 
 
 def read_text(path: Path) -> str:

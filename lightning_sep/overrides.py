@@ -1,6 +1,6 @@
 """`key=value` arguments, and the named choices under conf/."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +8,7 @@ from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import bundled, read_text, read_yaml
 
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
-_PATH_KEYS = ("run_dir", "data.root", "data.cache_dir")
+PATH_KEYS = ("run_dir", "data.root", "data.cache_dir")
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:
@@ -22,13 +22,15 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
         key = key.lstrip("+")
         if not equals or not key or not text:
             raise LightningSepError(f"'{override}': expected key=value")
-        if key in _PATH_KEYS:
+        if key in PATH_KEYS:
             quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
             parsed[key] = None if text == "null" else Path(text[1:-1] if quoted else text).expanduser().absolute()
             continue
         try:
             (value,) = OverridesParser.create().parse_overrides([f"key={text}"])
-            parsed[key] = text if value.is_sweep_override() else value.value()
+            if value.is_sweep_override():
+                raise LightningSepError(f"{override}: for a sweep add --multirun, for a list write [{text}]")
+            parsed[key] = value.value()
         except HydraException:
             parsed[key] = text
     return parsed
@@ -41,6 +43,15 @@ def assign(config: dict[str, Any], key: str, value: Any) -> None:
             config[name] = {}
         config = config[name]
     config[last] = value
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of nested dictionaries, with dotted keys."""
+    for key, value in tree.items():
+        if isinstance(value, Mapping) and value:
+            yield from flatten(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def choices(group: str) -> list[str]:

@@ -28,7 +28,7 @@ def _adapter(annotation: Any) -> TypeAdapter[Any]:
 def check_value(name: str, value: Any, annotation: Any) -> Any:
     """`value` as the annotated type, or an error that names the setting."""
     if get_origin(annotation) is Literal and value not in get_args(annotation):
-        raise unknown(name, value, get_args(annotation))
+        raise unknown(name, value, set(map(str, get_args(annotation))))
     try:
         return _adapter(annotation).validate_python(value)
     except ValidationError as error:

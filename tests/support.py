@@ -22,6 +22,7 @@ SMALL_NETWORKS = [
     "data.excerpt_seconds=0.1",
     "data.batch_size=4",
     "data.excerpts_per_epoch=16",
+    "data.num_workers=0",
     "trainer.accelerator=cpu",
     *(f"model.{part}.{size}=24" for part in ("estimator", "refiner") for size in ("input_size", "hidden_size")),
 ]

@@ -1,1 +1,2 @@
+# metrics.csv in the run directory, which every logger keeps
 name: csv

@@ -1,3 +1,4 @@
+# One device, a GPU if there is one
 # Any argument of Lightning's Trainer may be added. Limits apply to each stage.
 accelerator: auto
 devices: 1

@@ -20,8 +20,6 @@ def fft_size_for(sample_rate: int, seconds: float = 0.064) -> int:
 class STFT(nn.Module):
     """Frames are centred on multiples of `hop` (default: half of `n_fft`) and the signal is padded with zeros."""
 
-    settings: dict[str, Any]
-
     @checked
     def __init__(
         self, n_fft: Size = 2048, hop: Size | None = None, window: Literal["hamming", "hann"] = "hamming"
@@ -33,6 +31,9 @@ class STFT(nn.Module):
         if n_fft % 2 or self.hop > n_fft // 2:
             raise LightningSepError(f"n_fft={n_fft}, hop={hop}: n_fft must be even and hop at most half of it")
 
+    def describe(self) -> dict[str, Any]:
+        return {"n_fft": self.n_fft, "hop": self.hop, "window": self.window}
+
     @property
     def bins(self) -> int:
         return self.n_fft // 2 + 1
@@ -40,7 +41,7 @@ class STFT(nn.Module):
     def forward(self, waveform: Tensor) -> Tensor:
         """real (..., sample) -> complex (..., frequency, frame)"""
         flat = waveform.reshape(-1, waveform.shape[-1]).to(torch.promote_types(waveform.dtype, torch.float32))
-        # Whole hops only: otherwise the last samples would lie under one window's tail and be amplified on the way back.
+        # Whole hops only, or the last samples would lie under one window's tail and be amplified on the way back.
         flat = nn.functional.pad(flat, (0, -flat.shape[-1] % self.hop))
         spectrum = torch.stft(
             flat, self.n_fft, self.hop, window=self._window(flat), pad_mode="constant", return_complex=True

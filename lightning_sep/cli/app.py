@@ -10,13 +10,16 @@ from typer import Argument, Option
 
 from lightning_sep import __version__
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import Interrupted, LightningSepError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 data = typer.Typer(no_args_is_help=True, help="Obtain corpora.", rich_markup_mode=None)
 app.add_typer(data, name="data")
 
-_MODEL_HELP = "A model file, a run directory or a Lightning checkpoint."
+_MODEL_HELP = "A model file, a run directory, a Lightning checkpoint or wandb:ENTITY/PROJECT/NAME:ALIAS."
+Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
+Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
+ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
 
 
@@ -44,26 +47,37 @@ def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] 
 
 
 @app.command()
-def train(
-    settings: Annotated[list[str] | None, Argument(metavar="KEY=VALUE...", show_default=False)] = None,
-    show_config: Annotated[bool, Option("--show-config", help="Print all settings and stop.")] = False,
-) -> None:
+def train(settings: Settings = None, multirun: Multirun = False, show_config: ShowConfig = False) -> None:
     """Train an experiment, or resume the run in run_dir.
 
     \b
     lightning-sep train experiment=nugraha_music_small data.root=ROOT run_dir=DIR
     More settings: trainer.max_steps=N (per stage), seed=N, spatial=mask,
-    'data.sources=[vocals,accompaniment]', ...
+    'data.sources=[vocals,accompaniment]', trainer.devices=N, logger=wandb,
+    launcher=slurm, ...
     """
-    import yaml
+    from lightning_sep.cli.train import start_training
 
-    from lightning_sep.training import config, run
+    start_training(None, settings or [], multirun, show_config)
 
-    composed = config.compose(settings or [])
-    if show_config:
-        print(yaml.safe_dump(composed, sort_keys=False, allow_unicode=True), end="")
-    else:
-        run.train(composed)
+
+@app.command()
+def finetune(
+    model: Annotated[str, Argument(help=_MODEL_HELP, show_default=False)],
+    settings: Settings = None,
+    multirun: Multirun = False,
+    show_config: ShowConfig = False,
+) -> None:
+    """Train a model further, on other data or for other sources.
+
+    \b
+    lightning-sep finetune MODEL data.root=ROOT run_dir=DIR
+    Takes train's settings, and 'optimizer.freeze=[estimator.hidden]' or
+    optimizer.rates.output=1e-3 for parts of the networks.
+    """
+    from lightning_sep.cli.train import start_training
+
+    start_training(model, settings or [], multirun, show_config)
 
 
 @app.command()
@@ -88,7 +102,7 @@ def separate(
 def evaluate(
     references: Annotated[Path, Option(help="A corpus with the true stems.")],
     out: Annotated[Path, Option(help="Where the scores go.")],
-    settings: Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)] = None,
+    settings: Settings = None,
     model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
     estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
     anchor: Annotated[str | None, Option(help="mixture, oracle_binary, oracle_ratio or oracle_wiener.")] = None,
@@ -147,10 +161,10 @@ def compare(
 
 @app.command("list")
 def list_choices() -> None:
-    """List the experiments and spatial stages."""
+    """List the experiments, spatial stages and hardware presets."""
     from lightning_sep.overrides import choices, summary
 
-    for group, title in (("experiment", "Experiments"), ("spatial", "Spatial stages")):
+    for group, title in (("experiment", "Experiments"), ("spatial", "Spatial stages"), ("trainer", "Hardware")):
         print(f"{title} ({group}=NAME)")
         for name in choices(group):
             print(f"  {name:22}{summary(group, name)}")
@@ -174,6 +188,9 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with plain_warnings():
             app(arguments, prog_name="lightning-sep")
+    except Interrupted as stop:
+        report("stopped", stop)
+        sys.exit(128 + stop.signal)
     except (LightningSepError, OSError) as error:
         if os.environ.get("LIGHTNING_SEP_DEBUG"):
             raise

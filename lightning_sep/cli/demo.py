@@ -24,6 +24,7 @@ _SETTINGS = [
     "experiment=nugraha_music_small",
     "trainer.max_steps=200",
     "data.batch_size=4",
+    "data.num_workers=0",
     "data.excerpt_seconds=0.6",
     "data.excerpts_per_epoch=200",
     "data.augment.semitones=1",

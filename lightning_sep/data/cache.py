@@ -9,17 +9,12 @@ from pathlib import Path
 
 import numpy as np
 from filelock import FileLock
-from platformdirs import user_cache_path
 
 from lightning_sep.audio import io
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import atomic
 from lightning_sep.progress import progress
-
-
-def default_cache_dir() -> Path:
-    return Path(os.environ.get("LIGHTNING_SEP_CACHE") or user_cache_path("lightning-sep"))
 
 
 class DecodeCache:

@@ -19,7 +19,7 @@ Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group a
 
 @dataclass(frozen=True)
 class Track:
-    """A song or a stretch of one: `duration` seconds from `start`. Without a `mixture`, it is the sum of the sources."""
+    """A song, or `duration` seconds of one from `start`. Without a `mixture` file, that is the sum of the sources."""
 
     name: str
     sources: dict[str, Source]

@@ -12,7 +12,7 @@ from pydantic import Field
 
 from lightning_sep.audio.convert import check_channels
 from lightning_sep.data.augmentation import Augmentation
-from lightning_sep.data.cache import DecodeCache, default_cache_dir
+from lightning_sep.data.cache import DecodeCache
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.datasets import Batch, Excerpts, WholeTracks
 from lightning_sep.data.layouts import UNSPLIT
@@ -20,6 +20,7 @@ from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, 
 from lightning_sep.data.reader import Reader
 from lightning_sep.data.splitting import middle, split_by_song, split_within_songs
 from lightning_sep.errors import warn
+from lightning_sep.files import cache_dir as default_cache_dir
 from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
 
 
@@ -102,6 +103,11 @@ class SeparationDataModule(LightningDataModule):
         """One pass over the training audio for fitting statistics, the same whatever the batch size and ranks."""
         return iter(Loader(self._excerpts(max(16, self._one_pass), self.seed), batch_size=8, **self._options()))
 
+    def validation_batches(self) -> Iterator[Batch]:
+        """Every validation track, whatever the ranks."""
+        tracks = WholeTracks(self.valid_tracks, self.reader)
+        return (tracks[index] for index in range(len(tracks)))
+
     def _excerpts(self, size: int, seed: int) -> Excerpts:
         return Excerpts(self.train_tracks, self.reader, self.excerpt_length, size, self.augmentation, seed)
 
@@ -119,5 +125,5 @@ class SeparationDataModule(LightningDataModule):
         if workers is None:
             cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
             cores //= self.trainer.num_devices if self.trainer else 1
-            workers = min(8, cores // 4 if on_cpu else max(1, cores - 1))
+            workers = min(8, max(1, cores // 4 if on_cpu else cores - 1))
         return {"num_workers": workers, "pin_memory": not on_cpu and torch.cuda.is_available()}

@@ -24,7 +24,8 @@ def split_within_songs(tracks: Sequence[Track], fraction: float) -> tuple[list[T
     The paper draws single frames, whose context would overlap the training frames. Stretches start at multiples of
     their own length, so no sliver is left to train on.
     """
-    train, valid = [], []
+    train: list[Track] = []
+    valid: list[Track] = []
     for track in tracks:
         length = fraction * track.duration
         start = length * int(_chance(track) * int(1 / fraction))

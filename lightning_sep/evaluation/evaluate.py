@@ -99,7 +99,7 @@ class Evaluation:
         if heard := heard_in_training(names, system.training_tracks):
             listed = "; ".join(heard[:3]) + ("; ..." if len(heard) > 3 else "")
             notes.append(
-                f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed}), so it scores too well"
+                f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed}): a biased score"
             )
         files = [file for views in self._views.values() for file in views[0].files]
         lossy = any(not file.seekable and not is_stem_file(file.path) for file in files)
@@ -156,7 +156,8 @@ class Evaluation:
             changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []
             if changed and not overwrite:
                 raise LightningSepError(
-                    f"{results.folder}: holds results with another {' and '.join(changed)}; use --overwrite or another --out"
+                    f"{results.folder}: holds results with another {' and '.join(changed)}; "
+                    "use --overwrite or another --out"
                 )
             for name in earlier.track_names if overwrite else []:
                 for path in [earlier.track_path(name), *earlier.example_folder(name).glob("*.flac")]:

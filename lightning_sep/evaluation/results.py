@@ -58,7 +58,7 @@ class TrackScores:
             content = json.loads(read_text(path))
             own = content[KEY]
             check_version(path, own.get("format_version"), FORMAT_VERSION)
-            windows = {
+            windows: dict[str, dict[str, np.ndarray]] = {
                 target["name"]: {
                     metric: np.array([frame["metrics"][metric.upper()] for frame in target["frames"]], float)
                     for metric in METRICS

@@ -58,7 +58,7 @@ class BSSEval(torchmetrics.Metric):
             raise LightningSepError(f"estimates are {tuple(preds.shape)} but references are {tuple(target.shape)}")
         if preds.ndim != 4:
             preds, target = preds[None], target[None]
-        labels = [names] if isinstance(names, str) else names or [None] * len(preds)
+        labels: Sequence[str | None] = [names] if isinstance(names, str) else names or [None] * len(preds)
         for name, estimates, references in zip(labels, preds, target, strict=True):
             scores = self.protocol.score(references, estimates, self.sample_rate, self.metrics)
             head = [_identity(name, references, estimates), len(references)]

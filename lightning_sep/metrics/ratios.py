@@ -14,7 +14,9 @@ def as_pair(references: Signals, estimates: Signals) -> tuple[Tensor, Tensor]:
     """Both as finite (source, channel, sample) tensors of one shape."""
     pair = []
     for name, signals in (("references", references), ("estimates", estimates)):
-        tensor = signals.detach() if isinstance(signals, Tensor) else torch.from_numpy(np.require(signals, None, "CW"))
+        tensor = (
+            signals.detach() if isinstance(signals, Tensor) else torch.from_numpy(np.require(signals, None, ["C", "W"]))
+        )
         if tensor.ndim != 3 or tensor.numel() == 0 or tensor.is_complex():
             raise LightningSepError(f"{name} must be real (source, channel, sample), got shape {tuple(tensor.shape)}")
         if not all(extreme.isfinite() for extreme in torch.aminmax(tensor)):

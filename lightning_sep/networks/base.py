@@ -4,24 +4,45 @@ A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them 
 `settings.checked`, which records the arguments for the model file.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from lightning_sep.settings import Registry
 
 
-class Estimator(nn.Module):
+class Network(nn.Module):
     settings: dict[str, Any]
 
+    def source_axes(self) -> dict[str, int]:
+        """The tensors of `state_dict` that hold an equal block for each source, with the axis of the blocks."""
+        return {}
+
+    def fixed_sizes(self) -> dict[str, int]:
+        """As plain numbers, the settings that would otherwise change with the number of sources."""
+        return {}
+
+    def adopt(self, trained: "Network", origins: Sequence[int | None]) -> None:
+        """Take over a trained network's weights. `origins` has, for each source, its index there, or None if new."""
+        self.load_state_dict(self._adopted(trained, origins))
+
+    def _adopted(self, trained: "Network", origins: Sequence[int | None]) -> dict[str, Tensor]:
+        own, weights = self.state_dict(), dict(trained.state_dict())
+        for name, axis in self.source_axes().items():
+            fresh, learnt = own[name].chunk(len(origins), axis), weights[name].chunk(trained.settings["sources"], axis)
+            weights[name] = torch.cat([fresh[i] if old is None else learnt[old] for i, old in enumerate(origins)], axis)
+        return weights
+
+
+class Estimator(Network):
     def forward(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> PSDs, real (batch, source, frequency, frame)"""
         raise NotImplementedError
 
 
-class Refiner(nn.Module):
-    settings: dict[str, Any]
-
+class Refiner(Network):
     def forward(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         """A spatial stage's power spectra (batch, source, frequency, frame) and the mixture -> better PSDs."""
         raise NotImplementedError

@@ -1,15 +1,15 @@
 """DNN_0 and DNN_l: the feed-forward spectral models of Nugraha et al., section 1.4.1."""
 
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Refiner
+from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Network, Refiner
 from lightning_sep.networks.whitening import Whitening
 from lightning_sep.settings import Count, Fraction, Positive, Size, checked
 
@@ -33,7 +33,7 @@ def _he_linear(inputs: int, outputs: int) -> nn.Linear:
     return layer
 
 
-class SupervectorNetwork(nn.Module):
+class SupervectorNetwork(Network):
     """What DNN_0 and DNN_l share: magnitudes -> supervectors -> whitening -> ReLU layers -> source magnitudes.
 
     Args:
@@ -47,7 +47,6 @@ class SupervectorNetwork(nn.Module):
             the same functions, but Adam's equal steps no longer switch off the ReLUs of quiet bins for good.
     """
 
-    settings: dict[str, Any]
     output_scale: Tensor
     takes_all_sources = False
 
@@ -78,6 +77,9 @@ class SupervectorNetwork(nn.Module):
         self.output = self._new_output(width)
         self.register_buffer("output_scale", torch.ones(bins))
 
+    def fixed_sizes(self) -> dict[str, int]:
+        return {"input_size": self.whitening.projection.shape[1], "hidden_size": self.output.in_features}
+
     def _new_output(self, width: int) -> nn.Linear:
         layer = _he_linear(width, self.sources * self.bins)
         if self.scale_output:  # start with every ReLU on, near an equal share of the mixture
@@ -95,10 +97,18 @@ class SupervectorNetwork(nn.Module):
                 means.append(inputs.sum(dim=1).mean(dim=(0, 2)))
                 yield self.supervectors(inputs**self.input_exponent).flatten(0, 1)
 
-        self.whitening.fit(rows())
-        if self.scale_output:
+        adopted = bool(self.whitening.projection.any())
+        conversion, offset = self.whitening.fit(rows())
+        if adopted:  # the first layer goes on computing what it did, as nearly as the new components allow
+            first = cast(nn.Linear, self.hidden[0])
+            first.bias.add_(first.weight @ offset)
+            first.weight.copy_(first.weight @ conversion)
+        elif self.scale_output:
             # The floor leaves room for a later corpus that has sound where this one has none.
             self.output_scale.copy_(torch.stack(means).mean(dim=0).clamp_min(1e-3))
+
+    def source_axes(self) -> dict[str, int]:
+        return {"output.weight": 0, "output.bias": 0}
 
     def grow(self) -> None:
         """Greedy layer-wise training: keep the hidden layers; replace the output by a new hidden and output layer."""
@@ -173,3 +183,16 @@ class DNNRefiner(SupervectorNetwork, Refiner):
 
     def forward(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         return self._psd(spectra, mixture)
+
+    def _adopted(self, trained: Network, origins: Sequence[int | None]) -> dict[str, Tensor]:
+        """The input has a block per source too. New sources share the dropped ones' until the PCA is fitted again."""
+        weights, count = super()._adopted(trained, origins), trained.settings["sources"]
+        dropped = [index for index in range(count) if index not in origins]
+        new = sum(origin is None for origin in origins)
+        for name in ("whitening.mean", "whitening.projection"):
+            blocks = weights[name].unflatten(0, (2 * self.context + 1, count, self.bins))
+            shared = blocks[:, dropped].sum(dim=1) / max(1, len(dropped) if name == "whitening.mean" else new)
+            weights[name] = torch.stack([shared if old is None else blocks[:, old] for old in origins], 1).flatten(0, 2)
+        if new:
+            weights["whitening.fitted"] = torch.tensor(False)
+        return weights

@@ -77,19 +77,25 @@ class Whitening(nn.Module):
         self.register_buffer("fitted", torch.tensor(False))
 
     @torch.no_grad()
-    def fit(self, batches: Iterable[Tensor]) -> None:
-        """Fit to batches of (row, feature). Memory grows with the features squared, not with the rows."""
+    def fit(self, batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
+        """Fit to batches of (row, feature). Memory grows with the features squared, not with the rows.
+
+        Returns A and b such that A u + b best predicts the output before the fit from the output u after it.
+        """
         mean, covariance = streaming_moments(batches)
         variance = covariance.diagonal().clamp_min(0)
         if not variance.max() > 0:
             raise LightningSepError("cannot fit the PCA: the training audio is silent")
-        # Features and components that hardly vary (above a codec's cut-off, say) would otherwise be blown up into noise.
+        # What hardly varies (above a codec's cut-off, say) must not be blown up into noise.
         scale = (variance + 1e-7 * variance.mean()).rsqrt()
         values, vectors = leading_eigenpairs(covariance.mul_(scale).mul_(scale[:, None]), self.projection.shape[1])
         gain = torch.where(values > 1e-6 * values[0], values.rsqrt(), 0)
+        loadings = vectors * (values * gain) / scale[:, None]  # the covariance of the features with u
+        conversion, offset = self.projection.T @ loadings, (mean - self.mean) @ self.projection
         self.mean.copy_(mean)
         self.projection.copy_(vectors.mul_(scale[:, None]).mul_(gain))
         self.fitted.fill_(True)
+        return conversion, offset
 
     def forward(self, features: Tensor) -> Tensor:
         return (features - self.mean) @ self.projection

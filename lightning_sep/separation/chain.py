@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from lightning_sep.audio.convert import resample
 from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Refiner
+from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Network, Refiner
 from lightning_sep.separation.bandwidth import restore_rate
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
@@ -27,6 +27,11 @@ def check_source_names(names: Sequence[str]) -> None:
             raise LightningSepError(f"source name {name!r} cannot be used as a file name")
     if isinstance(names, str) or len(names) < 2 or len({name.casefold() for name in names}) < len(names):
         raise LightningSepError(f"expected two or more distinct source names, got {names!r}")
+
+
+def part_name(index: int) -> str:
+    """The name of one of `Separator.networks` in stage names and settings."""
+    return f"refiner{index}" if index else "estimator"
 
 
 @contextmanager
@@ -90,16 +95,16 @@ class Separator(nn.Module):
         return {
             "sources": list(self.sources),
             "sample_rate": self.sample_rate,
-            "stft": dict(self.stft.settings),
+            "stft": self.stft.describe(),
             "estimator": ESTIMATORS.describe(self.estimator),
             "refiners": [REFINERS.describe(refiner) for refiner in self.refiners],  # type: ignore[arg-type]
             "spatial": SPATIAL_STAGES.describe(self.spatial),
         }
 
     @property
-    def networks(self) -> list[nn.Module]:
+    def networks(self) -> list[Network]:
         """The estimator, then the refiners."""
-        return [self.estimator, *self.refiners]
+        return [self.estimator, *cast(Iterable[Network], self.refiners)]
 
     @property
     def device(self) -> torch.device:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, first_line, nearest_path
-from lightning_sep.separation import model_file
+from lightning_sep.separation import artifacts, model_file
 from lightning_sep.separation.chain import Separator
 
 _WEIGHT_PREFIX = "separator."
@@ -38,6 +38,8 @@ def _from_checkpoint(path: Path) -> Separator:
 
 def locate(model: str | Path) -> Path:
     """The file that MODEL stands for."""
+    if str(model).startswith(artifacts.PREFIX):
+        return artifacts.fetch(str(model))
     path = Path(model).expanduser()
     if path.is_dir():
         if (path / model_file.FILE_NAME).is_file():
@@ -51,7 +53,7 @@ def locate(model: str | Path) -> Path:
 
 
 def load(model: str | Path, device: str | torch.device = "cpu") -> Separator:
-    """A separator from a model file, a run directory or a Lightning checkpoint."""
+    """A separator from a model file, a run directory, a Lightning checkpoint or `wandb:ENTITY/PROJECT/NAME:ALIAS`."""
     path = locate(model)
     with path.open("rb") as file:
         is_checkpoint = file.read(4) == b"PK\x03\x04"

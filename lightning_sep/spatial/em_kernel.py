@@ -336,7 +336,7 @@ def run(
     low: int,
     high: int,
 ) -> None:
-    """All updates and outputs for frequencies [low, high) and the first `frames` frames of one recording, in blocks of `width`.
+    """All updates and outputs for frequencies [low, high) and the first `frames` frames, in blocks of `width`.
 
     mixture: (channel, frequency, 2 frame). psd: (source, frequency, frame).
     covariance: complex (source, frequency, I, I), updated in place.

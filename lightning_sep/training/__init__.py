@@ -2,5 +2,6 @@
 
 from lightning_sep.training.module import MODULES, SeparationModule
 from lightning_sep.training.nugraha import NugrahaModule
+from lightning_sep.training.tracking import WandbLog
 
-__all__ = ["MODULES", "NugrahaModule", "SeparationModule"]
+__all__ = ["MODULES", "NugrahaModule", "SeparationModule", "WandbLog"]

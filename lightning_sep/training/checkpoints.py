@@ -8,7 +8,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from lightning_sep.errors import LightningSepError, first_line
+from lightning_sep.errors import LightningSepError, RunStopped, first_line
 from lightning_sep.files import atomic
 from lightning_sep.separation.loading import read_checkpoint
 
@@ -92,6 +92,8 @@ class ResumePoint(Callback):
         """Call on every rank, between optimiser steps."""
         if self._position is None or trainer.global_step == self._saved_step:
             return
+        if not all(parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()):
+            raise RunStopped(f"the weights are not finite at step {trainer.global_step}; the last checkpoint is kept")
         self._saving = True
         try:
             trainer.save_checkpoint(self.path, weights_only=False)

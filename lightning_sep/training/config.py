@@ -2,7 +2,9 @@
 
 import copy
 import difflib
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
@@ -20,7 +22,7 @@ from lightning_sep.training.schema import Config, schema_for, validate
 
 _OWN_EXPERIMENT = "_from_file"
 # Choosing one of these replaces the section, since another part has other settings. Trainer and data presets add to it.
-_REPLACED = ("model", "spatial", "optimizer", "logger")
+_REPLACED = ("model", "spatial", "optimizer", "logger", "launcher")
 _GROUPS = (*_REPLACED, "data", "trainer")
 
 
@@ -55,14 +57,39 @@ def _starting_point(given: dict[str, Any]) -> Config:
         for misspelt in difflib.get_close_matches("experiment", given, n=1):
             raise unknown("setting", misspelt, ["experiment"])
         raise LightningSepError(f"give experiment=NAME, one of: {', '.join(choices('experiment'))}")
-    return saved
+    return escaped(saved)
+
+
+def escaped(settings: Any) -> Any:
+    """Settings that are final, or come from a stranger's file, with nothing in them taken for an interpolation."""
+    if isinstance(settings, dict):
+        return {key: escaped(value) for key, value in settings.items()}
+    if isinstance(settings, list):
+        return [escaped(value) for value in settings]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", settings) if isinstance(settings, str) else settings
+
+
+def finetuning_defaults(overrides: Sequence[str]) -> Config:
+    """The experiment among the overrides, or else conf/finetune.yaml."""
+    experiment = parse(overrides).get("experiment")
+    with _one_line_errors():
+        config = _experiment(str(experiment)) if experiment else _experiment(str(bundled("conf") / "finetune.yaml"))
+        return cast(Config, OmegaConf.to_container(config))
+
+
+@contextmanager
+def _one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise LightningSepError(f"settings: {first_line(error)}") from None
 
 
 def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
-    """The checked settings, as plain data. Without an experiment or a `base`, those saved in `run_dir` are the start."""
+    """The checked settings, as plain data. Without an experiment or `base`, they start from those in `run_dir`."""
     given = parse(overrides)
     literal = {key: value for key, value in given.items() if isinstance(value, Path)}
-    try:
+    with _one_line_errors():
         config = copy.deepcopy(base) if base else _starting_point(given)
         for group in _GROUPS:
             if isinstance(given.get(group), str):
@@ -71,8 +98,6 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
         for key, value in given.items():
             assign(config, key, None if key in literal else value)
         config = cast(Config, OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise LightningSepError(f"settings: {first_line(error)}") from None
     for key, path in literal.items():  # after interpolation, which must leave a path's characters alone
         assign(config, key, str(path))
     return validate(config, schema_for(config))

@@ -11,6 +11,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_sep.files import write_text
 from lightning_sep.settings import Registry
+from lightning_sep.training.scores import SeparationScores
 
 LOGGERS: Registry["RunLog"] = Registry("logger")
 
@@ -22,11 +23,13 @@ class RunLog(Logger):
     `step` counts optimiser steps over all stages; `stage_step` and `epoch` start again with each.
     """
 
+    examples = 0  # validation tracks of which `log_validation` wants clips
+
     def __init__(self, run_dir: Path) -> None:
         super().__init__()
         self.path = run_dir / "metrics.csv"
         self._columns = ["step", "stage", "stage_step", "epoch"]
-        self._stage, self._first_step = "", 0
+        self.stage, self._first_step = "", 0
         self.stage_step = 0  # kept up to date by `StageProgress`
 
     @property
@@ -37,10 +40,32 @@ class RunLog(Logger):
     def version(self) -> str:
         return ""
 
+    @property
+    def step(self) -> int:
+        return self._first_step + self.stage_step
+
+    # What a tracking service adds. All but `log_validation` are called once per run, on the first rank.
+
+    def start(self, config: Mapping[str, Any], run_id: str) -> None:
+        """The run starts or resumes."""
+
+    def log_validation(self, scores: SeparationScores, sources: list[str], sample_rate: int, last: bool) -> None:
+        """A validation has ended; `last` if it ends the stage."""
+
+    def artifact(self) -> str | None:
+        """The name under which `publish` will put the model."""
+        return None
+
+    def publish(self, model: Path, metadata: Mapping[str, Any]) -> None:
+        """The model file is written."""
+
+    def finish(self, succeeded: bool) -> None:
+        """The process is about to end."""
+
     @rank_zero_only
     def begin_stage(self, name: str, first_step: int, stage_step: int) -> None:
         """Start or resume a stage, forgetting the rows of steps that will be taken again."""
-        self._stage, self._first_step, self.stage_step = name, first_step, stage_step
+        self.stage, self._first_step, self.stage_step = name, first_step, stage_step
         self._rewrite([row for row in self._rows() if int(row["step"]) <= first_step + stage_step])
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
@@ -49,8 +74,8 @@ class RunLog(Logger):
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         row = {
-            "step": self._first_step + self.stage_step,
-            "stage": self._stage,
+            "step": self.step,
+            "stage": self.stage,
             "stage_step": self.stage_step,
             **metrics,
         }

@@ -15,6 +15,7 @@ from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator, evaluating
 from lightning_sep.settings import Registry
 from lightning_sep.training.optimizers import build_optimizer
+from lightning_sep.training.parameters import parameter_groups
 
 _DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
 
@@ -25,7 +26,7 @@ class SeparationModule(LightningModule):
     Args:
         separator: the chain, or its description, which is what `load_from_checkpoint` passes.
         part: the index in `separator.networks` of the network to train.
-        optimizer: see `build_optimizer`.
+        optimizer: see `build_optimizer`; its `freeze` and `rates` name parts as `parameters` explains.
 
     A subclass's constructor is decorated with `settings.checked` and has these three arguments beside its own.
     """
@@ -43,14 +44,19 @@ class SeparationModule(LightningModule):
         self.part = part % len(networks)
         self.optimizer_settings = dict(optimizer or _DEFAULT_OPTIMIZER)
         self.validation_loss = MeanMetric(nan_strategy="disable")
-        for network in networks:
-            network.requires_grad_(network is self.network)
+        self.separator.requires_grad_(False)
+        for group in self._groups():
+            for parameter in group["params"]:
+                parameter.requires_grad_(True)
         self.train()
 
     @property
     def network(self) -> nn.Module:
         """The network being trained."""
         return self.separator.networks[self.part]
+
+    def _groups(self) -> list[dict[str, Any]]:
+        return parameter_groups(self.separator, self.part, self.optimizer_settings)
 
     def loss(self, batch: Batch) -> Tensor:
         """The cost of a batch, without regularisation. `self.training` tells training from validation."""
@@ -87,7 +93,7 @@ class SeparationModule(LightningModule):
                 raise LightningSepError(f"the model has {name}={own} but the data has {getattr(data, name)}")
 
     def on_train_start(self) -> None:
-        data = getattr(self.trainer, "datamodule", None)
+        data: Any = getattr(self.trainer, "datamodule", None)
         names = {track.name for track in getattr(data, "train_tracks", [])}
         provenance = self.separator.provenance
         provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
@@ -97,12 +103,12 @@ class SeparationModule(LightningModule):
         if self.trainer.is_global_zero:
             batches = (
                 data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader
-            )  # type: ignore[union-attr]
+            )
             with evaluating(self):
                 self.fit_statistics(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches or [])
         if self.trainer.world_size > 1:
-            for buffer in self.network.buffers():
-                torch.distributed.broadcast(buffer, src=0)
+            for tensor in self.network.state_dict().values():
+                torch.distributed.broadcast(tensor, src=0)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = self.loss(batch)
@@ -125,7 +131,7 @@ class SeparationModule(LightningModule):
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer, schedule = build_optimizer(
-            [parameter for parameter in self.parameters() if parameter.requires_grad],
+            self._groups(),
             self.optimizer_settings,
             lambda: self.trainer.estimated_stepping_batches,
             on_cpu=self.device.type == "cpu",

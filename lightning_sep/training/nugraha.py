@@ -77,7 +77,8 @@ class NugrahaModule(SeparationModule):
         return self.l2 * costs.weight_penalty(self.dnn) if self.l2 else 0.0
 
     def needs_statistics(self) -> bool:
-        return not self.dnn.whitening.fitted
+        # Fitting again rewrites the first layer, so a frozen one keeps the statistics it was trained with.
+        return not self.dnn.whitening.fitted and all(weight.requires_grad for weight in self.dnn.hidden[0].parameters())
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
         def inputs() -> Iterator[Tensor]:

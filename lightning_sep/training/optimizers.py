@@ -22,7 +22,7 @@ def build_optimizer(
     parameters: Iterable[Any], settings: Mapping[str, Any], total_steps: Callable[[], float], on_cpu: bool
 ) -> tuple[Optimizer, LambdaLR]:
     """`settings` holds `name`, `schedule`, `warmup_steps` and any argument of that torch optimiser."""
-    options = dict(settings)
+    options = {key: value for key, value in settings.items() if key not in ("freeze", "rates")}
     schedule = check_value("optimizer.schedule", options.pop("schedule", "constant"), Schedule)
     warmup = options.pop("warmup_steps", 0)
     if on_cpu and options.get("name") in ("adam", "adamw"):

@@ -7,6 +7,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from lightning_sep.training.loggers import RunLog
+from lightning_sep.training.scores import SeparationScores
 
 
 def derive_seed(*numbers: int) -> int:
@@ -42,8 +43,9 @@ class ValidateAtEnd(Callback):
 class StageProgress(Callback):
     """Tells the log where the run is. Without a progress bar, prints a line for each validation."""
 
-    def __init__(self, log: RunLog, name: str, first_step: int) -> None:
+    def __init__(self, log: RunLog, name: str, first_step: int, scores: SeparationScores) -> None:
         self.run_log, self.name, self.first_step = log, name, first_step
+        self.scores = scores
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.run_log.begin_stage(self.name, self.first_step, trainer.global_step)
@@ -58,6 +60,10 @@ class StageProgress(Callback):
         self.run_log.stage_step = trainer.global_step
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.progress_bar_callback is None and not trainer.sanity_checking:
+        if trainer.sanity_checking:
+            return
+        separator: Any = pl_module.separator
+        self.run_log.log_validation(self.scores, separator.sources, separator.sample_rate, trainer.should_stop)
+        if trainer.progress_bar_callback is None:
             values = "  ".join(f"{name} {value:.4g}" for name, value in trainer.progress_bar_metrics.items())
             trainer.print(f"  step {trainer.global_step}  {values}", flush=True)

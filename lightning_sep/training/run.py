@@ -1,40 +1,37 @@
 """A training run: all stages in turn, resumed if the run directory has seen them before."""
 
 import math
-import os
-from contextlib import nullcontext
+import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from lightning_sep.data.datamodule import SeparationDataModule
-from lightning_sep.errors import LightningSepError, unknown, warn
+from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.loading import load
-from lightning_sep.training.checkpoints import BestWeights, ResumePoint
+from lightning_sep.separation.transfer import transfer
+from lightning_sep.training.cluster import is_first_rank, say, under_torchrun
+from lightning_sep.training.finetuning import describe_scores, load_parent, validation_sdr
+from lightning_sep.training.fitting import fit_stage, limits
 from lightning_sep.training.loggers import LOGGERS
-from lightning_sep.training.module import MODULES
 from lightning_sep.training.optimizers import build_optimizer
-from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd, derive_seed
+from lightning_sep.training.parameters import check_parts, parameter_groups
+from lightning_sep.training.progress import derive_seed
 from lightning_sep.training.run_dir import RunDir
 from lightning_sep.training.schema import Config
 from lightning_sep.training.scores import SeparationScores
 from lightning_sep.training.stages import Stage, describe_chain, extend, plan
+from lightning_sep.training.stopping import Signals
 from lightning_sep.training.trainer import build_trainer, quiet_lightning
 
 
-def is_first_rank() -> bool:
-    """From the launcher's variables, since the run directory is claimed before any Trainer exists."""
-    for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"):
-        if int(os.environ.get(name) or 0) > 0:
-            return False
-    return True
-
-
 class Run:
-    """Checks the settings and the corpus when constructed; writes nothing until `train`."""
+    """Checks the settings and the corpus when constructed, and writes nothing until `train`: a bad setting that got
+    recorded could not be corrected in the same run directory.
+    """
 
     def __init__(self, config: Config) -> None:
         for key, value in (("data.root", config["data"].get("root")), ("run_dir", config["run_dir"])):
@@ -43,115 +40,131 @@ class Run:
         self.config = config
         self.folder = RunDir(Path(config["run_dir"]).expanduser())
         self.data = SeparationDataModule(**config["data"], seed=config["seed"])
-        with torch.device("meta"):
-            self.outline = Separator.from_description(describe_chain(config, self.data.sources, self.data.sample_rate))
-        self.stages = plan(self.outline, config["model"].get("layerwise", False))
         self.log = LOGGERS.build(config["logger"], run_dir=self.folder.path)
+        self.signals = Signals()
+
+        # The finished chain. It has weights only when fine-tuning: those that the stages start from.
+        self.parent = load_parent(config["parent"]) if config.get("parent") else None
+        torch.manual_seed(derive_seed(config["seed"]))
+        with torch.device("cpu" if self.parent else "meta"):
+            self.outline = Separator.from_description(describe_chain(config, self.data.sources, self.data.sample_rate))
+        self.account = transfer(self.parent, self.outline) if self.parent else []
+        self.stages = plan(self.outline, config["model"].get("layerwise", False))
+        self._check_training()
+
+    def _check_training(self) -> None:
+        config, trainer = self.config, self.config["trainer"]
         logged = ["val/loss", *SeparationScores(**config["scores"]).names(self.data.sources)]
         for section in ("checkpoint", "early_stopping"):
             if config[section]["monitor"] not in logged:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
-        # Tried now, because a bad setting that got recorded could not be corrected in the same run_dir.
-        trainer = build_trainer(config, self.folder.path, [], self.log)
-        endless = trainer.max_steps == -1 and trainer.max_epochs == -1
+        endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
         build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1, on_cpu=True)
+        check_parts(self.outline, config["optimizer"])
+        if config["optimizer"].get("freeze") and not self.parent:
+            raise LightningSepError("optimizer.freeze would keep random weights; it is for finetune")
+        if self.parent and config["model"].get("layerwise"):
+            raise LightningSepError("model.layerwise: a trained network has all its layers already")
+        frozen = [stage.name for stage in self.stages if self._is_frozen(stage)]
+        if len(frozen) == len(self.stages):
+            raise LightningSepError("optimizer.freeze leaves nothing to train")
+        if frozen and any(line.endswith("new head") for line in self.account):
+            raise LightningSepError(f"optimizer.freeze: {frozen[0]} has new heads to learn; freeze only some layers")
+
+    def _is_frozen(self, stage: Stage) -> bool:
+        return not parameter_groups(self.outline, stage.part, self.config["optimizer"])
 
     def train(self) -> Path:
         """Train whatever is left, and return the path of the model file."""
-        first = is_first_rank()
-        with self.folder.claimed() if first else nullcontext():
-            (self.folder.begin if first else self.folder.check)(self.config, self._describe_data())
-            self._say(self._summary())
+        build_trainer(self.config, self.folder.path, [], self.log)  # the last check: it needs the real devices
+        with ExitStack() as stack:
+            if is_first_rank():
+                stack.enter_context(self.folder.claimed())
+                run_id = self.folder.begin(self.config, self.describe_data())
+                stack.push(lambda failure, *_: self.log.finish(succeeded=failure is None))
+                self.log.start(self.config, run_id)
+                self._introduce()
+            else:
+                self.folder.check(self.config, self.describe_data())
             separator = None
-            for stage in self.stages:
-                separator = self._finished(stage) or self._train_stage(stage, separator)
+            with self.signals.noted():
+                for stage in self.stages:
+                    separator = self._run_stage(stage, separator)
             assert separator is not None
-            if first:
-                model_file.save(separator, self.folder.model)
-        self._say(f"Model: {self.folder.model}")
+            if is_first_rank():
+                self._conclude(separator)
         return self.folder.model
 
-    def _describe_data(self) -> dict[str, Any]:
-        data = self.data
+    def describe_data(self) -> dict[str, Any]:
         return {
-            "sources": data.sources,
-            "sample_rate": data.sample_rate,
-            "training_tracks": sorted({track.name for track in data.train_tracks}),
-            "validation_tracks": sorted({track.name for track in data.valid_tracks}),
+            "sources": self.data.sources,
+            "sample_rate": self.data.sample_rate,
+            "training_tracks": sorted({track.name for track in self.data.train_tracks}),
+            "validation_tracks": sorted({track.name for track in self.data.valid_tracks}),
         }
 
-    def _summary(self) -> str:
-        data, described = self.data, self._describe_data()
+    def _introduce(self) -> None:
+        data, songs = self.data, len(self.describe_data()["training_tracks"])
         minutes = sum(track.duration for track in data.train_tracks) / 60
-        return (
+        say(
             f"{data.corpus.layout}: {', '.join(data.sources)}; {data.channels} ch, {data.sample_rate} Hz; "
-            f"tracks: {len(described['training_tracks'])} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
+            f"tracks: {songs} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
         )
+        if self.parent:
+            say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account]))
+            self._before = describe_scores("before", validation_sdr(self.parent, data), data.sources)
+            say(self._before)
 
-    def _say(self, message: str) -> None:
-        if is_first_rank():
-            print(message, flush=True)
+    def _conclude(self, separator: Separator) -> None:
+        if self.parent:
+            separator.provenance["parent"] = {key: self.config["parent"].get(key) for key in ("digest", "artifact")}
+        if artifact := self.log.artifact():
+            separator.provenance["artifact"] = artifact
+        model_file.save(separator, self.folder.model)
+        self.log.publish(self.folder.model, {"chain": separator.describe(), "stages": separator.provenance["stages"]})
+        if self.parent:
+            say(self._before)
+            say(describe_scores("after ", validation_sdr(separator, self.data), self.data.sources))
+        say(f"Model: {self.folder.model}")
 
-    def _limits(self) -> dict[str, Any]:
-        """The settings that decide when a stage ends."""
-        limits = {key: self.config["trainer"].get(key) for key in ("max_steps", "max_epochs", "max_time")}
-        return {**limits, "patience": self.config["early_stopping"].get("patience")}
+    def _run_stage(self, stage: Stage, previous: Separator | None) -> Separator:
+        index, folder = self.stages.index(stage), self.folder.stage(stage.name)
+        title = f"Stage {index + 1}/{len(self.stages)}: {stage.name}"
+        is_last = all(self._is_frozen(later) for later in self.stages[index + 1 :])
+        if (folder / model_file.FILE_NAME).exists():
+            finished = model_file.read(folder / model_file.FILE_NAME)
+            same_limits = finished.provenance["stages"][-1]["limits"] == limits(self.config)
+            if same_limits or not is_last:  # new limits reopen the last stage
+                say(f"{title} is already finished")
+                if not same_limits:
+                    warn(f"stage {stage.name} keeps its earlier limits, because later stages build on its result")
+                return finished
+        self.data.seed = derive_seed(self.config["seed"], index)
+        torch.manual_seed(self.data.seed)
+        separator = extend(previous, stage, self.outline, pretrained=self.parent is not None)
+        if self._is_frozen(stage):
+            say(f"{title} is frozen")
+            return separator
+        size = sum(parameter.numel() for parameter in separator.networks[stage.part].parameters())
+        say(f"{title}, {size / 1e6:.1f} M parameters")
+        return fit_stage(self.config, stage, separator, self.data, folder, self.log, self.signals, is_last)
 
-    def _finished(self, stage: Stage) -> Separator | None:
-        """The chain that a stage left, unless it has still to run. New limits reopen the last stage."""
-        path = self.folder.stage(stage.name) / model_file.FILE_NAME
-        if not path.exists():
-            return None
-        separator = model_file.read(path)
-        if separator.provenance["stages"][-1]["limits"] != self._limits():
-            if stage == self.stages[-1]:
-                return None
-            if is_first_rank():
-                warn(f"stage {stage.name} keeps its earlier limits, because later stages build on its result")
-        self._say(f"Stage {self.stages.index(stage) + 1}/{len(self.stages)}: {stage.name} is already finished")
-        return separator
 
-    def _train_stage(self, stage: Stage, previous: Separator | None) -> Separator:
-        config, index, folder = self.config, self.stages.index(stage), self.folder.stage(stage.name)
-        self.data.seed = seed = derive_seed(config["seed"], index)
-        torch.manual_seed(seed)
-        separator = extend(previous, stage, self.outline)
-        earlier = list(separator.provenance.get("stages", []))
-        module = MODULES.build(
-            config["model"]["module"], separator=separator, part=stage.part, optimizer=config["optimizer"]
-        )
-        size = sum(parameter.numel() for parameter in module.parameters() if parameter.requires_grad)
-        self._say(f"Stage {index + 1}/{len(self.stages)}: {stage.name}, {size / 1e6:.1f} M parameters")
-
-        best = BestWeights(folder, config["checkpoint"]["monitor"])
-        resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"])
-        progress = StageProgress(self.log, stage.name, sum(record["steps"] for record in earlier))
-        callbacks = [progress, resume, SeedEachBatch(seed), SeparationScores(**config["scores"]), best, ValidateAtEnd()]
-        trainer = build_trainer(config, folder, callbacks, self.log)
-        trainer.fit(module, datamodule=self.data, ckpt_path=resume.path if resume.path.exists() else None)
-
-        if trainer.is_global_zero:
-            score = best.best_model_score
-            kept = load(best.path) if score is not None and score.isfinite() else separator
-            record = {
-                "name": stage.name,
-                "steps": trainer.global_step,
-                "limits": self._limits(),
-                "monitor": best.monitor,
-            }
-            record["best"] = float(score) if kept is not separator and score is not None else None
-            kept.provenance["stages"] = [*earlier, record]
-            model_file.save(kept, folder / model_file.FILE_NAME)
-        # Only after the result is safe: resumed from its end, a stage that had stopped early would go on.
-        if stage == self.stages[-1]:
-            resume.save(trainer)
-        elif trainer.is_global_zero:
-            resume.path.unlink(missing_ok=True)
-        trainer.strategy.barrier()
-        return model_file.read(folder / model_file.FILE_NAME)
+def check(config: Config) -> None:
+    """Raise whatever `train` would raise at its start, except about this machine's devices."""
+    run = Run(config)
+    run.folder.check(config, run.describe_data())
 
 
 def train(config: Config) -> Path:
-    """Run or resume the training that `config.compose` describes; returns the path of the model file."""
+    """Run or resume the training that `compose` or `compose_finetuning` describes; returns the model file's path."""
     with quiet_lightning():
-        return Run(config).train()
+        if not is_first_rank():
+            warnings.simplefilter("ignore", LightningSepWarning)
+        try:
+            return Run(config).train()
+        except RunStopped:
+            if is_first_rank() or under_torchrun():
+                raise
+            # The first rank reports it. Failing too would get that rank killed before it has closed its logs.
+            raise SystemExit(0) from None

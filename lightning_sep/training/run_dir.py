@@ -1,7 +1,9 @@
 """The files of a run, and what may change when it is resumed."""
 
 import json
+import os
 import platform
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -14,8 +16,9 @@ from filelock import FileLock, Timeout
 from lightning_sep import __version__
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import read_text, read_yaml, write_text
+from lightning_sep.overrides import flatten
 from lightning_sep.separation import model_file
-from lightning_sep.training.schema import Config, flatten
+from lightning_sep.training.schema import Config
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
@@ -23,6 +26,8 @@ _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile
 _MAY_CHANGE = (
     "trainer.",
     "logger.",
+    "launcher.",
+    "parent.path",
     "scores.",
     "early_stopping.patience",
     "early_stopping.min_delta",
@@ -43,7 +48,7 @@ class RunDir:
         return self.path / "stages" / name
 
     def record(self) -> dict[str, Any] | None:
-        """run.json: the format version, seed, data and library versions. None before the run's first start."""
+        """run.json: the format version, id, seed, data and library versions. None before the run's first start."""
         if not self._record.is_file():
             return None
         try:
@@ -96,12 +101,13 @@ class RunDir:
             )
         return list(changes.values())
 
-    def begin(self, config: Config, data: dict[str, Any]) -> None:
-        """Record this start of the run."""
+    def begin(self, config: Config, data: dict[str, Any]) -> str:
+        """Record this start of the run, and return the id that it keeps through all restarts."""
         if changes := self.check(config, data):
             warn(f"resuming with changed settings: {'; '.join(changes)}")
         record = self.record() or {
             "format_version": FORMAT_VERSION,
+            "id": (os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:10],
             "seed": config["seed"],
             "data": data,
             "versions": [],
@@ -112,3 +118,4 @@ class RunDir:
             record["versions"].append(versions)
         write_text(self._record, json.dumps(record, indent=2) + "\n")
         write_text(self._config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        return record["id"]

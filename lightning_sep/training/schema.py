@@ -1,7 +1,7 @@
 """Which settings a run has, and of what type. Most follow from the constructor that receives them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, get_type_hints
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, get_type_hints
 
 from lightning import Trainer
 
@@ -10,8 +10,10 @@ from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.networks import ESTIMATORS, REFINERS
+from lightning_sep.overrides import flatten
 from lightning_sep.settings import Count, NonNegative, Positive, Registry, Size, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
+from lightning_sep.training.launchers import LAUNCHERS
 from lightning_sep.training.loggers import LOGGERS
 from lightning_sep.training.module import MODULES
 from lightning_sep.training.optimizers import OPTIMIZERS, Schedule
@@ -33,7 +35,7 @@ _OWN_TRAINER_ARGUMENTS = (
 
 
 def _arguments(cls: Callable[..., Any], *but: str) -> Schema:
-    hints = get_type_hints(cls.__init__, include_extras=True)  # type: ignore[misc]
+    hints = get_type_hints(cls.__init__, include_extras=True)
     return {name: hints.get(name, Any) for name in setting_names(cls) if name not in but}
 
 
@@ -49,7 +51,8 @@ def spatial_schema(section: Any) -> Schema:
 
 def _optimizer_schema(section: Any) -> Schema:
     names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
-    own = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
+    own: Schema = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
+    own |= {"freeze": list[str] | str | None, "rates": dict[str, Any] | None}
     numbers = {name: NonNegative for name in names if name in ("rho", "eps", "weight_decay", "momentum")}
     return {**{name: Any for name in names if name != "params"}, **numbers, **own}
 
@@ -72,21 +75,19 @@ def schema_for(config: Config) -> Schema:
         },
         "spatial": spatial_schema(config.get("spatial")),
         "optimizer": _optimizer_schema(config.get("optimizer")),
-        "trainer": _arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),
+        "trainer": {
+            **_arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),
+            "strategy": Literal["auto", "ddp", "ddp_find_unused_parameters_true"],
+            # The "-true" half precisions would round the waveforms and statistics too.
+            "precision": Literal[32, "32", "32-true", 16, "16", "16-mixed", "bf16", "bf16-mixed"],
+        },
         "logger": _named(LOGGERS, config.get("logger"), "run_dir"),
+        "launcher": _named(LAUNCHERS, config.get("launcher")),
+        "parent": {"path": str, "digest": str, "artifact": str | None},
         "checkpoint": {"every_n_steps": Size, "monitor": str},
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
-        "scores": _arguments(SeparationScores),
+        "scores": _arguments(SeparationScores, "examples"),
     }
-
-
-def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """The leaves of nested dictionaries, with dotted keys."""
-    for key, value in tree.items():
-        if isinstance(value, Mapping) and value:
-            yield from flatten(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def validate(config: Config, schema: Schema) -> Config:
@@ -98,7 +99,7 @@ def validate(config: Config, schema: Schema) -> Config:
             raise LightningSepError(
                 f"{prefix[:-1]}={values!r}: expected settings such as {prefix}{next(iter(types))}=..."
             )
-        result = {}
+        result: Config = {}
         for key, value in values.items():
             if prefix == "trainer." and key in _OWN_TRAINER_ARGUMENTS:
                 raise LightningSepError(f"trainer.{key} is set by the run itself; use your own Trainer to change it")

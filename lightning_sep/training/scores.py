@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
@@ -12,14 +11,17 @@ from lightning_sep.data.datasets import Batch
 from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import median
 from lightning_sep.separation.chain import Separator
-from lightning_sep.settings import checked
+from lightning_sep.settings import Count, checked
 from lightning_sep.spatial import RatioMask, SpatialStage
+from lightning_sep.training.cluster import gather
+
+_CLIP_SECONDS = 6
 
 
 class SeparationScores(Callback):
     """Runs the module's chain on each validation or test track, and logs the median over tracks of:
 
-    - `val/sdr/<source>`: SDR after the last spatial stage, and likewise `isr`, `sir` and `sar` if they are in `metrics`;
+    - `val/sdr/<source>`: SDR after the last spatial stage, and likewise any other of `metrics`;
     - `val/sdr_before/<source>`: SDR with a single-channel Wiener mask in that stage's place;
     - `val/sdr`, `val/sdr_before`: their means over sources.
 
@@ -29,10 +31,15 @@ class SeparationScores(Callback):
 
     @checked
     def __init__(
-        self, metrics: Sequence[Metric] = ("sdr",), protocol: str = "v3", round_references: bool = False
+        self,
+        metrics: Sequence[Metric] = ("sdr",),
+        protocol: str = "v3",
+        round_references: bool = False,
+        examples: Count = 0,
     ) -> None:
         self.protocol = get_protocol(protocol, round_references=round_references)
-        self.metrics = list(metrics)
+        self.metrics, self.examples = list(metrics), examples
+        self.clips: list[tuple[str, dict[str, np.ndarray]]] = []  # of this rank's first `examples` tracks
         self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
 
     def names(self, sources: Sequence[str]) -> list[str]:
@@ -40,20 +47,30 @@ class SeparationScores(Callback):
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
-    def _score(self, separator: Separator, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
+    def _score(self, separator: Separator, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
         mixture = separator.stft(waveform[None])
         psd, covariance = separator.estimate(mixture)
 
-        def score(stage: SpatialStage, metrics: Sequence[str]) -> dict[str, list[float]]:
-            stems = separator.resynthesize(stage.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])
-            found = self.protocol.score(references, stems[0], separator.sample_rate, metrics)
+        def separate(stage: SpatialStage) -> Tensor:
+            return separator.resynthesize(stage.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])[0]
+
+        def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
+            found = self.protocol.score(references, stems, separator.sample_rate, metrics)
             return {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
 
-        scores = score(separator.spatial, self.metrics)
-        return {**scores, "sdr_before": score(RatioMask(), ["sdr"])["sdr"]} if "sdr" in scores else scores
+        stems = separate(separator.spatial)
+        if len(self.clips) < self.examples:
+            start = max(0, waveform.shape[-1] - _CLIP_SECONDS * separator.sample_rate) // 2
+            signals = {"mixture": waveform}
+            for source, stem, reference in zip(separator.sources, stems, references, strict=True):
+                signals |= {f"{source}_estimate": stem, f"{source}_reference": reference}
+            span = slice(start, start + _CLIP_SECONDS * separator.sample_rate)
+            self.clips.append((name, {role: signal[:, span].cpu().numpy().copy() for role, signal in signals.items()}))
+        scores = score(stems, self.metrics)
+        return {**scores, "sdr_before": score(separate(RatioMask()), ["sdr"])["sdr"]} if "sdr" in scores else scores
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.tracks = []
+        self.tracks, self.clips = [], []
 
     def on_validation_batch_end(
         self,
@@ -70,13 +87,10 @@ class SeparationScores(Callback):
         assert isinstance(separator, Separator)
         names = batch.get("name") or [f"{batch_idx}.{item}" for item in range(len(batch["mixture"]))]
         for name, waveform, references in zip(names, batch["mixture"], batch["sources"], strict=True):
-            self.tracks.append((name, self._score(separator, waveform, references)))
+            self.tracks.append((name, self._score(separator, name, waveform, references)))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.world_size > 1:
-            gathered: list[Any] = [None] * trainer.world_size
-            torch.distributed.all_gather_object(gathered, self.tracks)
-            self.tracks = sorted((track for part in gathered for track in part), key=lambda track: track[0])
+        self.tracks = sorted((track for part in gather(trainer, self.tracks) for track in part), key=lambda t: t[0])
         if not self.tracks:
             return
         separator = pl_module.separator

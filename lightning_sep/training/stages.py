@@ -6,8 +6,7 @@ from typing import Any
 
 from lightning_sep.audio.stft import fft_size_for
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import REFINERS
-from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.chain import Separator, part_name
 from lightning_sep.training.schema import Config
 
 
@@ -18,7 +17,7 @@ class Stage:
 
     @property
     def name(self) -> str:
-        return (f"refiner{self.part}" if self.part else "estimator") + (f"_depth{self.depth}" if self.depth else "")
+        return part_name(self.part) + (f"_depth{self.depth}" if self.depth else "")
 
 
 def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> dict[str, Any]:
@@ -42,20 +41,24 @@ def plan(outline: Separator, layerwise: bool) -> list[Stage]:
     for part, network in enumerate(outline.networks):
         if not hasattr(network, "grow"):
             raise LightningSepError(f"model.layerwise: {type(network).__name__} cannot grow layer by layer")
-        stages += [Stage(part, depth + 1) for depth in range(network.settings["hidden_layers"])]  # type: ignore
+        stages += [Stage(part, depth + 1) for depth in range(network.settings["hidden_layers"])]
     return stages
 
 
-def extend(previous: Separator | None, stage: Stage, outline: Separator) -> Separator:
-    """The chain that a stage starts from: the previous one with one more network or layer, newly initialised."""
-    description = outline.describe()
-    settings = [description["estimator"], *description["refiners"]][stage.part]
-    if stage.depth:
-        settings["hidden_layers"] = 1
-    if previous is None:
-        return Separator.from_description({**description, "refiners": []})
-    if stage.part == len(previous.networks):
-        previous.refiners.append(REFINERS.build(settings))
-    else:
+def extend(previous: Separator | None, stage: Stage, outline: Separator, pretrained: bool) -> Separator:
+    """The chain that a stage starts from: the previous one with one more network or layer.
+
+    A network is `outline`'s own if that is `pretrained`, and otherwise newly initialised.
+    """
+    if previous is not None and stage.part < len(previous.networks):
         previous.networks[stage.part].grow()  # type: ignore[operator]
+        return previous
+    network: Any = outline.networks[stage.part]
+    if not pretrained:
+        network = type(network)(**{**network.settings, **({"hidden_layers": 1} if stage.depth else {})})
+    if previous is None:
+        previous = Separator(outline.sources, outline.sample_rate, outline.stft, network, outline.spatial)
+        previous.provenance = dict(outline.provenance)
+    else:
+        previous.refiners.append(network)
     return previous

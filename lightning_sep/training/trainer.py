@@ -6,14 +6,19 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.training.checkpoints import AtomicCheckpointIO, mode_of
+from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
 from lightning_sep.training.schema import Config
 
 # Lightning's advice about things that a run does on purpose.
@@ -23,6 +28,7 @@ _EXPECTED_WARNINGS = (
     ".*module.s. in eval mode",
     ".*smaller than the logging interval",
     ".*LeafSpec",
+    ".*`srun` command is available",
     ".*were present in the checkpoint|Be aware that when using `ckpt_path`",
 )
 
@@ -51,13 +57,24 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
     stopping = config["early_stopping"]
     if stopping.get("patience"):
         callbacks.append(EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False))
-    try:
+    settings = {"enable_progress_bar": sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
+
+    def build(**changes: Any) -> Trainer:
+        # A run requeues through its launcher, from its own checkpoints.
+        plugins: list[Any] = [AtomicCheckpointIO(), *([SLURMEnvironment(auto_requeue=False)] if under_srun() else [])]
         return Trainer(
-            **{"enable_progress_bar": sys.stdout.isatty(), **config["trainer"]},
-            default_root_dir=folder,
-            callbacks=callbacks,
-            logger=logger,
-            plugins=[AtomicCheckpointIO()],
+            **settings | changes, default_root_dir=folder, callbacks=list(callbacks), logger=logger, plugins=plugins
         )
+
+    try:
+        trainer = build()
+        if isinstance(trainer.accelerator, MPSAccelerator):  # it has no float64, which the EM needs
+            trainer = build(accelerator="cpu")
+        elif isinstance(trainer.strategy, DDPStrategy):
+            # Buffers are fitted once; DDP would send them (hundreds of MB for DNN_1) again at every step.
+            unused = settings.get("strategy") == "ddp_find_unused_parameters_true"
+            trainer = build(strategy=DDPStrategy(broadcast_buffers=False, find_unused_parameters=unused))
     except (ValueError, TypeError, RuntimeError) as error:
         raise LightningSepError(f"trainer: {first_line(error)}") from None
+    check_task_count(trainer.num_devices, trainer.num_nodes)
+    return trainer

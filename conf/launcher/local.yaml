@@ -1,0 +1,2 @@
+# Run here, in this process or under torchrun or srun
+name: local

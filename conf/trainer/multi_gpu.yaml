@@ -1,0 +1,5 @@
+# Every GPU of one machine
+accelerator: gpu
+devices: -1
+strategy: ddp
+precision: bf16-mixed

@@ -1,0 +1,77 @@
+"""One stage of a run: one `Trainer.fit`, ending with the best weights as a model file."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.separation import model_file
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.loading import load
+from lightning_sep.training.checkpoints import BestWeights, ResumePoint
+from lightning_sep.training.loggers import RunLog
+from lightning_sep.training.module import MODULES
+from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd
+from lightning_sep.training.schema import Config
+from lightning_sep.training.scores import SeparationScores
+from lightning_sep.training.stages import Stage
+from lightning_sep.training.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
+from lightning_sep.training.throughput import Throughput
+from lightning_sep.training.trainer import build_trainer
+
+
+def limits(config: Config) -> dict[str, Any]:
+    """The settings that decide when a stage ends."""
+    found = {key: config["trainer"].get(key) for key in ("max_steps", "max_epochs", "max_time")}
+    return {**found, "patience": config["early_stopping"].get("patience")}
+
+
+def fit_stage(
+    config: Config,
+    stage: Stage,
+    separator: Separator,
+    data: SeparationDataModule,
+    folder: Path,
+    log: RunLog,
+    signals: Signals,
+    is_last: bool,
+) -> Separator:
+    """Train or resume a stage in `folder`, on every rank. Only the last stage keeps its optimiser, to be continued."""
+    earlier = list(separator.provenance.get("stages", []))
+    separator.provenance["module"] = dict(config["model"]["module"])
+    module = MODULES.build(
+        config["model"]["module"], separator=separator, part=stage.part, optimizer=config["optimizer"]
+    )
+    best = BestWeights(folder, config["checkpoint"]["monitor"])
+    resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"])
+    scores = SeparationScores(**config["scores"], examples=log.examples)
+    callbacks = [
+        Throughput(),
+        StageProgress(log, stage.name, sum(record["steps"] for record in earlier), scores),
+        resume,
+        StopOnSignal(signals, resume),
+        StopOnNonFiniteLoss(),
+        SeedEachBatch(data.seed),
+        scores,
+        best,
+        ValidateAtEnd(),
+    ]
+    trainer = build_trainer(config, folder, callbacks, log)
+    trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)
+
+    if trainer.is_global_zero:
+        score = best.best_model_score
+        value = float(score) if score is not None and score.isfinite() else None
+        kept = separator if value is None else load(best.path)
+        record = {"name": stage.name, "steps": trainer.global_step, "limits": limits(config)}
+        kept.provenance["stages"] = [*earlier, {**record, "monitor": best.monitor, "best": value}]
+        model_file.save(kept, folder / model_file.FILE_NAME)
+    # Only after the result is safe: resumed from its end, a stage that had stopped early would go on.
+    if is_last:
+        resume.save(trainer)
+    elif trainer.is_global_zero:
+        resume.path.unlink(missing_ok=True)
+    trainer.strategy.barrier()
+    # Through rank 0, because a network file system may show the other nodes a new file only a minute later.
+    chain: Any = (model_file.header(kept), kept.state_dict()) if trainer.is_global_zero else None
+    saved, weights = trainer.strategy.broadcast(chain)
+    return model_file.assemble(saved, {name: tensor.cpu().clone() for name, tensor in weights.items()}, folder)

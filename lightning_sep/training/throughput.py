@@ -1,0 +1,44 @@
+"""How fast a run trains, and how much of its time it waits for data."""
+
+import time
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+
+
+class Throughput(Callback):
+    """Logs, over the steps since the last log and without validation or checkpoints:
+
+    - `perf/audio_seconds_per_second`: audio trained on by all ranks;
+    - `perf/data_wait`: the share of this rank's time spent between one step's end and the next batch's arrival.
+
+    Must be the first callback, so that the others' work is not taken for waiting.
+    """
+
+    def __init__(self) -> None:
+        self._mark = self._waiting = self._working = self._audio = 0.0
+
+    def _lap(self) -> float:
+        before, self._mark = self._mark, time.perf_counter()
+        return self._mark - before
+
+    def _skip(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._lap()
+
+    on_train_start = on_train_epoch_start = on_validation_end = _skip
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        self._waiting += self._lap()
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self._working += self._lap()
+        excerpts, _, samples = batch["mixture"].shape
+        self._audio += excerpts * samples * trainer.world_size / pl_module.separator.sample_rate  # type: ignore
+        interval: int = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        total = self._waiting + self._working
+        pl_module.log("perf/audio_seconds_per_second", self._audio / total, batch_size=1)
+        pl_module.log("perf/data_wait", self._waiting / total, batch_size=1)
+        if (batch_idx + 1) % trainer.accumulate_grad_batches == 0 and trainer.global_step % max(1, interval) == 0:
+            self._waiting = self._working = self._audio = 0.0

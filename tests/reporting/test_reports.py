@@ -1,0 +1,89 @@
+import base64
+import io
+from html.parser import HTMLParser
+
+import pytest
+import soundfile
+
+from lightning_sep.evaluation.evaluate import Evaluation
+from lightning_sep.evaluation.systems import Anchor
+from tests.support import make_corpus, one_line_error, rows
+
+NAMES = ["<script>alert(1)<", "=1+1", "007", '[bold]a, "b" $^$', "歌 1.5", "z"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], []
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+    def sources(self, *tags):
+        return [found.get("src") or found.get("href") for tag, found in self.tags if tag in tags]
+
+
+@pytest.fixture(scope="module")
+def scored(tmp_path_factory):
+    root = tmp_path_factory.mktemp("scored")
+    make_corpus(root / "corpus", {"test": NAMES}, channels=1)
+    for name in ("mixture", "oracle_ratio"):
+        Evaluation(Anchor(name), root / "corpus", root / name, example_count=1).run()
+    return root
+
+
+def test_the_report_is_self_contained_and_names_stay_text(cli, scored):
+    status, output, _ = cli(
+        "evaluate",
+        "--references",
+        scored / "corpus",
+        "--anchor",
+        "oracle_ratio",
+        "--out",
+        scored / "named",
+        "--examples",
+        "1",
+        "--name",
+        NAMES[3],
+    )
+    assert status == 0
+    assert NAMES[3] in output
+    page = Page(scored / "named/report.html")
+    assert set(NAMES) <= set(page.text)
+    assert not page.sources("script")
+    assert all(source.startswith("data:") for source in page.sources("img", "audio", "link"))
+    assert len(page.sources("audio")) == 5
+    audio, rate = soundfile.read(io.BytesIO(base64.b64decode(page.sources("audio")[0].partition(",")[2])))
+    assert len(audio) == rate
+    assert audio.std() > 0.05
+    assert {row["track"] for row in rows(scored / "named/scores.csv")} == {*NAMES, "'=1+1"} - {"=1+1"}
+    assert '"007"' in (scored / "named/scores.csv").read_text(encoding="utf-8")
+
+
+def test_compare(cli, scored, tmp_path):
+    status, output, _ = cli("compare", scored / "mixture", scored / "oracle_ratio", "--out", tmp_path)
+    assert status == 0
+    assert "Wilcoxon" in output
+    worse, better = rows(tmp_path / "significance.csv")[:2]
+    assert (worse["metric"], worse["oracle_ratio"], better["mixture"]) == ("SDR", "-", "+")
+    low, high = rows(tmp_path / "medians.csv")[:2]
+    assert float(low["low"]) <= float(low["median"]) <= float(low["high"]) < float(high["low"])
+    assert len(Page(tmp_path / "report.html").sources("audio")) == 7
+
+
+def test_compare_refuses_what_cannot_be_compared(cli, scored, corpus, tmp_path):
+    Evaluation(Anchor("mixture"), scored / "corpus", tmp_path / "v3", protocol="v3", metrics=["sdr"]).run()
+    Evaluation(Anchor("mixture"), corpus, tmp_path / "elsewhere", metrics=["sdr"]).run()
+    for other, message in (
+        ("v3", "has BSS Eval v3"),
+        ("elsewhere", "no track in common"),
+        ("none", "holds no evaluation.yaml"),
+    ):
+        assert message in one_line_error(
+            cli("compare", scored / "mixture", tmp_path / other, "--out", tmp_path / "out")
+        )
