@@ -17,9 +17,17 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_cache(tmp_path_factory):
+def own_environment(tmp_path_factory):
+    """No test sees the user's caches, W&B login or SLURM job."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("LIGHTNING_SEP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
+            patch.delenv(name)
+        for name in ("LIGHTNING_SEP_CACHE", "WANDB_CONFIG_DIR", "WANDB_CACHE_DIR", "WANDB_DATA_DIR"):
+            patch.setenv(name, str(tmp_path_factory.mktemp(name.lower())))
+        patch.setenv("NETRC", str(tmp_path_factory.mktemp("home") / "netrc"))
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("no_proxy", "127.0.0.1")
         yield
 
 

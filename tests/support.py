@@ -26,7 +26,15 @@ SMALL_NETWORKS = [
     "trainer.accelerator=cpu",
     *(f"model.{part}.{size}=24" for part in ("estimator", "refiner") for size in ("input_size", "hidden_size")),
 ]
-TINY = ["experiment=nugraha_music_small", *SMALL_NETWORKS, "optimizer.warmup_steps=2", "optimizer.lr=0.01"]
+TINY = [
+    "experiment=nugraha_music_small",
+    *SMALL_NETWORKS,
+    "model.estimator.dropout=0",
+    "model.refiner.dropout=0",
+    "data.augment.semitones=1",
+    "optimizer.warmup_steps=2",
+    "optimizer.lr=0.01",
+]
 
 
 def stems(count=2, seconds=1.0, channels=2, rate=RATE, seed=0):
@@ -73,6 +81,10 @@ def untrained(refiners=1, sources=("vocals", "bass"), spatial=None, **options):
 def rows(path):
     with path.open(encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file))
+
+
+def untimed_log(run_dir):
+    return [{key: row[key] for key in row if not key.startswith("perf/")} for row in rows(run_dir / "metrics.csv")]
 
 
 def assert_same_weights(first, second, **tolerance):

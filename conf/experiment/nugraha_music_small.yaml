@@ -14,7 +14,7 @@ data:
     gain_db: 3.0
     channel_swap: 0.5
     remix: 0.8
-    semitones: 3.0
+    semitones: 6.0
 
 optimizer:
   lr: 2.0e-3

@@ -1,4 +1,4 @@
-# The same two networks, narrower.
+# The same two networks, narrower, with the changes that let them learn in a few thousand steps.
 stft:
   n_fft: null # the power of two nearest to 64 ms
   hop: null # half of it
@@ -8,17 +8,19 @@ estimator:
   input_size: 384
   hidden_size: 512
   hidden_layers: 2
-  dropout: 0.0
+  dropout: 0.15
   input_exponent: 0.5
   scale_output: true
 refiner:
   name: dnn
-  input_size: 384
-  hidden_size: 512
+  input_size: 256
+  hidden_size: 256
   hidden_layers: 2
-  dropout: 0.0
+  dropout: 0.2
+  context: 1
   input_exponent: 0.5
   scale_output: true
+  residual: true
 refiners: 1
 layerwise: false
 module:

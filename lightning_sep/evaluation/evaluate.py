@@ -98,9 +98,7 @@ class Evaluation:
         notes = []
         if heard := heard_in_training(names, system.training_tracks):
             listed = "; ".join(heard[:3]) + ("; ..." if len(heard) > 3 else "")
-            notes.append(
-                f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed}): a biased score"
-            )
+            notes.append(f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed})")
         files = [file for views in self._views.values() for file in views[0].files]
         lossy = any(not file.seekable and not is_stem_file(file.path) for file in files)
         if lossy and len(chosen) > 1 and protocol.version == "v4" and not protocol.round_references:

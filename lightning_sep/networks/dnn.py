@@ -45,6 +45,7 @@ class SupervectorNetwork(Network):
         input_exponent: the input magnitudes are raised to this. The paper's is 1.
         scale_output: multiply each bin's output by its mean input magnitude in training. The network can represent
             the same functions, but Adam's equal steps no longer switch off the ReLUs of quiet bins for good.
+        residual: add each source's share of the input to its output, so that detail which the PCA drops is not lost.
     """
 
     output_scale: Tensor
@@ -64,11 +65,13 @@ class SupervectorNetwork(Network):
         level_frames: Count | None = 32,
         input_exponent: Positive = 1.0,
         scale_output: bool = False,
+        residual: bool = False,
     ) -> None:
         super().__init__()
         self.bins, self.sources = bins, sources
         self.context, self.context_step, self.level_frames = context, context_step, level_frames
         self.input_exponent, self.scale_output = input_exponent, scale_output
+        self.residual = residual
         components, width = layer_size(input_size, bins, sources), layer_size(hidden_size, bins, sources)
         spectra = sources if self.takes_all_sources else 1
         self.whitening = Whitening((2 * context + 1) * spectra * bins, components)
@@ -84,7 +87,7 @@ class SupervectorNetwork(Network):
         layer = _he_linear(width, self.sources * self.bins)
         if self.scale_output:  # start with every ReLU on, near an equal share of the mixture
             layer.weight.data.mul_(0.1)
-            nn.init.constant_(layer.bias, 1 / self.sources)
+            nn.init.constant_(layer.bias, 0 if self.residual else 1 / self.sources)
         return layer
 
     @torch.no_grad()
@@ -147,8 +150,11 @@ class SupervectorNetwork(Network):
         activations = self.whitening(supervectors.to(self.whitening.mean.dtype))
         for layer in self.hidden:
             activations = self.dropout(layer(activations).relu())
-        outputs = self.output(activations).relu().to(inputs.dtype).unflatten(-1, (self.sources, self.bins))
-        return (outputs * self.output_scale).permute(0, 2, 3, 1)
+        outputs = self.output(activations).to(inputs.dtype).unflatten(-1, (self.sources, self.bins))
+        outputs = (outputs * self.output_scale).permute(0, 2, 3, 1)
+        if self.residual:
+            outputs = outputs + inputs[..., frames] * (inputs.shape[1] / self.sources)
+        return outputs.relu()
 
     def _psd(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         level = self.level(mixture)

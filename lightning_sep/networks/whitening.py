@@ -84,8 +84,8 @@ class Whitening(nn.Module):
         """
         mean, covariance = streaming_moments(batches)
         variance = covariance.diagonal().clamp_min(0)
-        if not variance.max() > 0:
-            raise LightningSepError("cannot fit the PCA: the training audio is silent")
+        if not 0 < variance.max() < torch.inf:
+            raise LightningSepError("cannot fit the PCA: the training audio is silent, or too loud for float32")
         # What hardly varies (above a codec's cut-off, say) must not be blown up into noise.
         scale = (variance + 1e-7 * variance.mean()).rsqrt()
         values, vectors = leading_eigenpairs(covariance.mul_(scale).mul_(scale[:, None]), self.projection.shape[1])

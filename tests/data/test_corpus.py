@@ -128,8 +128,7 @@ def test_errors_name_the_path_and_what_was_expected(tmp_path):
 
 
 @pytest.mark.ffmpeg
-def test_download_through_musdb_from_a_local_mirror(cli, tmp_path, monkeypatch):
-    monkeypatch.setenv("no_proxy", "127.0.0.1")
+def test_download_through_musdb_from_a_local_mirror(cli, tmp_path):
     with zipfile.ZipFile(tmp_path / "good.zip", "w") as archive:
         archive.write(STEM_FILE, "train/A - One.stem.mp4")
     (tmp_path / "cut.zip").write_bytes((tmp_path / "good.zip").read_bytes()[:999])

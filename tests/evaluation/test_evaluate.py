@@ -172,7 +172,7 @@ def test_a_silent_reference_is_reported_as_undefined(cli, scene, tmp_path):
     status, output, errors = cli(*scene)
     assert status == 0
     assert "the reference for 'bass' is silent" in errors
-    assert output.count("undefined") == 6
+    assert ["bass", *["undefined"] * 6] in map(str.split, output.splitlines())
     assert [bool(row["SDR"]) for row in rows(tmp_path / "out/scores.csv")] == [True, False] * 2
 
 
@@ -211,7 +211,10 @@ def test_the_anchors_are_in_the_expected_order(corpus, tmp_path):
         evaluation = Evaluation(Anchor(name), corpus, tmp_path / name, metrics=["sdr"], example_count=0)
         evaluation.run()
         scores.append(np.median(evaluation.results.values("sdr", "vocals")))
-    assert scores[0] == pytest.approx(3, abs=0.5)
+    halves = [
+        ls.track_sdr(true[:1], mixture[None] / 2) for mixture, true in (t.load() for t in Corpus(corpus).tracks("test"))
+    ]
+    assert scores[0] == pytest.approx(np.median(halves), abs=1e-4)
     assert (np.diff(scores) > 0.5).all()
 
 

@@ -74,16 +74,24 @@ def test_another_systems_real_output():
 
 
 @pytest.mark.shared
-def test_musevals_own_fixture():
+@pytest.mark.ffmpeg
+@pytest.mark.parametrize(("decoder", "tolerance"), [("musdb", 1e-4), ("own", 0.1)])
+def test_musevals_own_fixture(decoder, tolerance):
+    """0.1 dB is the fixture's own tolerance. Two AAC decoders differ in a few last bits, which moves ISR by 0.05 dB."""
+    import musdb
+
     (track,) = Corpus(SHARED / "musdb18", ["vocals", "accompaniment"]).tracks("train")
     references, random = track.load()[1], np.random.RandomState(0)
+    if decoder == "musdb":
+        (song,) = musdb.DB(str(SHARED / "musdb18"))
+        references = np.stack([song.targets[name].audio.T for name in track.sources])
     found = ls.bss_eval(references, np.stack([random.random_sample((300032, 2)).T for _ in range(2)]))
     targets = json.loads((SHARED / "museval_scores" / f"{track.name}.json").read_text())["targets"]
     for metric, scores in found._asdict().items():
         expected = {
             target["name"]: [frame["metrics"][metric.upper()] for frame in target["frames"]] for target in targets
         }
-        np.testing.assert_allclose(scores, [expected[name] for name in track.sources], atol=0.01)
+        np.testing.assert_allclose(scores, [expected[name] for name in track.sources], atol=tolerance)
 
 
 def test_a_silent_reference_is_undefined_and_the_others_are_scored():

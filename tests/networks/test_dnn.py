@@ -33,6 +33,14 @@ def test_growing_keeps_the_hidden_layers_and_replaces_the_output():
     assert len(network.hidden) == 2
 
 
+def test_a_residual_refiner_starts_from_its_input():
+    refiner = untrained(residual=True).refiners[0].eval()
+    refiner.output.weight.data.zero_()
+    images = ls.STFT(64)(torch.tensor(stems()))
+    spectra = images.abs().square().mean(1)[None]
+    torch.testing.assert_close(refiner(spectra, images.sum(0)[None]), spectra)
+
+
 def test_dropout_acts_in_training_only():
     network, mixture = untrained().estimator, ls.STFT(64)(torch.tensor(stems()[:1]))
     assert not torch.equal(network(mixture), network(mixture))

@@ -9,7 +9,7 @@ from lightning_sep.errors import LightningSepWarning
 from lightning_sep.training.config import compose
 from lightning_sep.training.module import SeparationModule
 from lightning_sep.training.run import train
-from tests.support import SHARED, SMALL_NETWORKS, TINY, assert_same_weights, one_line_error, rows
+from tests.support import SHARED, SMALL_NETWORKS, TINY, assert_same_weights, one_line_error, rows, untimed_log
 
 WITH_DROPOUT = [*TINY, "model.estimator.dropout=0.2", "model.refiner.dropout=0.2", "trainer.log_every_n_steps=1"]
 
@@ -82,7 +82,7 @@ def test_a_run_broken_off_after_every_step_equals_an_unbroken_one(corpus, tmp_pa
     assert len(seen) >= 3
     for name in ("model.safetensors", "stages/estimator/last.ckpt"):
         assert_same_weights(tmp_path / "broken" / name, tmp_path / "unbroken" / name)
-    assert rows(tmp_path / "broken/metrics.csv") == rows(tmp_path / "unbroken/metrics.csv")
+    assert untimed_log(tmp_path / "broken") == untimed_log(tmp_path / "unbroken")
 
 
 @pytest.mark.parametrize("first", [3, 4])
