@@ -1,5 +1,6 @@
 """The LightningModule that every system's loss plugs into."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
@@ -7,13 +8,13 @@ import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
 
 from lightning_sep.data.datasets import Batch
 from lightning_sep.errors import LightningSepError
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator, evaluating
 from lightning_sep.settings import Registry
+from lightning_sep.training.cluster import gather
 from lightning_sep.training.optimizers import build_optimizer
 from lightning_sep.training.parameters import parameter_groups
 
@@ -43,7 +44,7 @@ class SeparationModule(LightningModule):
             raise LightningSepError(f"part={part}: the chain has {len(networks)} networks")
         self.part = part % len(networks)
         self.optimizer_settings = dict(optimizer or _DEFAULT_OPTIMIZER)
-        self.validation_loss = MeanMetric(nan_strategy="disable")
+        self._validation_losses: list[float] = []  # one per item
         self.separator.requires_grad_(False)
         for group in self._groups():
             for parameter in group["params"]:
@@ -116,15 +117,16 @@ class SeparationModule(LightningModule):
         return loss + self.penalty()
 
     def on_validation_epoch_start(self) -> None:
-        self.validation_loss.reset()  # here, so that its state is made in the same inference mode as its updates
+        self._validation_losses = []
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         if batch:  # empty on a rank that has run out of tracks
-            self.validation_loss.update(self.loss(batch), len(batch["mixture"]))
+            self._validation_losses += [float(self.loss(batch))] * len(batch["mixture"])
 
     def on_validation_epoch_end(self) -> None:
-        self.validation_loss.update(0.0, 0.0)  # or a rank without tracks would warn
-        self.log("val/loss", self.validation_loss.compute(), prog_bar=True, sync_dist=True, reduce_fx="max")
+        losses = [loss for part in gather(self.trainer, self._validation_losses) for loss in part]
+        # Every rank has the same value, which the maximum leaves exact.
+        self.log("val/loss", math.fsum(losses) / len(losses), prog_bar=True, sync_dist=True, reduce_fx="max")
 
     def test_step(self, batch: Batch, batch_index: int) -> None:
         """Nothing of its own: `SeparationScores` does the testing."""
@@ -134,7 +136,7 @@ class SeparationModule(LightningModule):
             self._groups(),
             self.optimizer_settings,
             lambda: self.trainer.estimated_stepping_batches,
-            on_cpu=self.device.type == "cpu",
+            fused=self.device.type == "cpu" and self.trainer.precision == "32-true",
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -19,14 +19,14 @@ Schedule = Literal["constant", "cosine"]
 
 
 def build_optimizer(
-    parameters: Iterable[Any], settings: Mapping[str, Any], total_steps: Callable[[], float], on_cpu: bool
+    parameters: Iterable[Any], settings: Mapping[str, Any], total_steps: Callable[[], float], fused: bool = False
 ) -> tuple[Optimizer, LambdaLR]:
     """`settings` holds `name`, `schedule`, `warmup_steps` and any argument of that torch optimiser."""
     options = {key: value for key, value in settings.items() if key not in ("freeze", "rates")}
     schedule = check_value("optimizer.schedule", options.pop("schedule", "constant"), Schedule)
     warmup = options.pop("warmup_steps", 0)
-    if on_cpu and options.get("name") in ("adam", "adamw"):
-        options.setdefault("fused", True)  # several times faster there; on GPUs it rules out clipping with 16 bits
+    if fused and options.get("name") in ("adam", "adamw"):
+        options.setdefault("fused", True)  # several times faster on a CPU, but Lightning cannot clip it under autocast
     try:
         optimizer = OPTIMIZERS.build(options, params=parameters)
     except (TypeError, ValueError) as error:

@@ -59,7 +59,7 @@ class Run:
             if config[section]["monitor"] not in logged:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
         endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
-        build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1, on_cpu=True)
+        build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1)
         check_parts(self.outline, config["optimizer"])
         if config["optimizer"].get("freeze") and not self.parent:
             raise LightningSepError("optimizer.freeze would keep random weights; it is for finetune")

@@ -25,7 +25,7 @@ def _values(override: str) -> list[str]:
 
 def expand(overrides: Sequence[str]) -> list[list[str]]:
     """The overrides of each run. A folder's name follows from its values, so a sweep can be resumed and extended."""
-    root = parse(overrides).get("run_dir")
+    root = parse([text for text in overrides if text.lstrip("+").startswith("run_dir=")]).get("run_dir")
     if root is None:
         raise LightningSepError("give run_dir=PATH")
     options = [_values(override) for override in overrides]

@@ -68,6 +68,7 @@ class WandbLog(RunLog):
                     warn("not logged in to W&B, so the run is tracked offline")
             except wandb.Error as error:
                 warn(f"W&B is out of reach, so the run is tracked offline ({first_line(error)})")
+                wandb.teardown()  # the failed attempt still holds the run's id
         if self._run is None:
             mode = "disabled" if mode == "disabled" else "offline"
             self._run = wandb.init(**options, settings=wandb.Settings(**{**settings, "silent": True, "mode": mode}))

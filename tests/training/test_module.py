@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::lightning.fabric.utilities.warn
 
 @pytest.fixture
 def data(corpus):
-    return ls.SeparationDataModule(corpus, excerpt_seconds=0.2, batch_size=4)
+    return ls.SeparationDataModule(corpus, excerpt_seconds=0.2, batch_size=4, num_workers=0)
 
 
 def trainer(tmp_path, **options):
@@ -46,6 +46,12 @@ def test_a_refiner_learns_from_the_em_output_and_leaves_the_estimator_alone(data
     trainer(tmp_path, max_steps=2).fit(module, data)
     assert_same_weights(separator.estimator, estimator)
     assert not torch.equal(separator.refiners[0].output.weight, refiner.output.weight)
+
+
+def test_the_validation_loss_is_the_mean_over_tracks(data, tmp_path):
+    module = ls.NugrahaModule(untrained()).eval()
+    expected = np.mean([module.loss(batch).item() for batch in data.validation_batches()])
+    assert trainer(tmp_path).validate(module, data, verbose=False)[0]["val/loss"] == pytest.approx(expected)
 
 
 def test_the_penalty_is_scaled_by_lambda():

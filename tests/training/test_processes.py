@@ -16,8 +16,8 @@ from tests.support import COMMAND, TINY, assert_same_weights, make_corpus, one_l
 # Long enough for a signal to arrive within the stage it was meant for.
 LONG = [
     *TINY,
-    "trainer.max_steps=90",
-    "data.excerpts_per_epoch=160",
+    "trainer.max_steps=50",
+    "data.excerpts_per_epoch=80",
     "checkpoint.every_n_steps=7",
     "trainer.log_every_n_steps=1",
     "model.estimator.dropout=0.2",
@@ -81,7 +81,7 @@ def test_a_run_survives_sigkill_sigterm_and_ctrl_c(cli, corpus, tmp_path, ranks)
         if ranks == 1:
             assert "another process is training" in one_line_error(cli(*command[len(COMMAND) :]))
     # `kill` reaches one process, Ctrl-C the whole group.
-    for send, number, step in ((os.kill, signal.SIGTERM, 45), (os.killpg, signal.SIGINT, 101)):
+    for send, number, step in ((os.kill, signal.SIGTERM, 22), (os.killpg, signal.SIGINT, 54)):
         with started(command) as process:
             wait_for_step(process, run_dir, step)
             send(process.pid, number)
