@@ -127,7 +127,7 @@ class Evaluation:
         return [file.path for file in files] + self.system.files(track)
 
     def run(self, overwrite: bool = False) -> dict[str, LightningSepError]:
-        """Fill `results`. Returns the tracks that could not be scored, with the reason; the others are scored anyway."""
+        """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored."""
         results, failures = self.results, {}
         self._claim_folder(overwrite)
         for note in results.notes:
