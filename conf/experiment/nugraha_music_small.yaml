@@ -8,7 +8,7 @@ defaults:
 data:
   excerpt_seconds: 1.0
   batch_size: 16
-  excerpts_per_epoch: 8000
+  excerpts_per_epoch: 6400
   validation_seconds: 60
   augment:
     gain_db: 3.0
@@ -21,7 +21,7 @@ optimizer:
 
 trainer:
   max_epochs: -1
-  max_steps: 2000
+  max_steps: 1600
   gradient_clip_val: 1.0
 
 checkpoint:

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import torch
 from lightning import LightningDataModule
 from pydantic import Field
 
@@ -119,11 +118,15 @@ class SeparationDataModule(LightningDataModule):
     def _ranks(self) -> tuple[int, int]:
         return (self.trainer.world_size, self.trainer.global_rank) if self.trainer else (1, 0)
 
+    def _on_cpu(self) -> bool:
+        return self.trainer is None or self.trainer.strategy.root_device.type == "cpu"
+
+    def cores_and_workers(self) -> tuple[int, int]:
+        """The cores that this rank can count on, and its loader processes."""
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = max(1, cores // (self.trainer.num_devices if self.trainer else 1))
+        workers = min(8, cores - 1, max(1, cores // 4) if self._on_cpu() else cores)
+        return cores, workers if self.num_workers is None else self.num_workers
+
     def _options(self) -> dict[str, Any]:
-        on_cpu = self.trainer is None or self.trainer.strategy.root_device.type == "cpu"
-        workers = self.num_workers
-        if workers is None:
-            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-            cores //= self.trainer.num_devices if self.trainer else 1
-            workers = min(8, max(1, cores // 4 if on_cpu else cores - 1))
-        return {"num_workers": workers, "pin_memory": not on_cpu and torch.cuda.is_available()}
+        return {"num_workers": self.cores_and_workers()[1], "pin_memory": not self._on_cpu()}

@@ -30,6 +30,12 @@ class SpatialStage(nn.Module):
 
     settings: dict[str, Any]
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """`stage.spatial_updates = 8` must reach the model file too."""
+        if name in self.__dict__.get("settings", {}):
+            self.settings[name] = value
+        super().__setattr__(name, value)
+
     def run(
         self,
         mixture: Tensor,

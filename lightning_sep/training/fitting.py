@@ -15,7 +15,7 @@ from lightning_sep.training.schema import Config
 from lightning_sep.training.scores import SeparationScores
 from lightning_sep.training.stages import Stage
 from lightning_sep.training.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
-from lightning_sep.training.throughput import Throughput
+from lightning_sep.training.throughput import LeaveCoresToLoader, Throughput
 from lightning_sep.training.trainer import build_trainer
 
 
@@ -46,6 +46,7 @@ def fit_stage(
     scores = SeparationScores(**config["scores"], examples=log.examples)
     callbacks = [
         Throughput(),
+        LeaveCoresToLoader(data),
         StageProgress(log, stage.name, sum(record["steps"] for record in earlier), scores),
         resume,
         StopOnSignal(signals, resume),

@@ -93,7 +93,7 @@ class RunDir:
             for key in sorted((before.keys() | now.keys()) - {"run_dir"})
             if before.get(key) != now.get(key)
         }
-        refused = [change for key, change in changes.items() if not key.startswith(_MAY_CHANGE)]
+        refused = [change for key, change in changes.items() if not key.startswith(_MAY_CHANGE) or "fast_dev" in key]
         refused += [f"the corpus's {key} changed" for key in data if not refused and data[key] != record["data"][key]]
         if refused:
             raise LightningSepError(

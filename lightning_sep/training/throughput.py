@@ -1,9 +1,38 @@
-"""How fast a run trains, and how much of its time it waits for data."""
+"""Sharing the cores between training and loading, and logging how well that goes."""
 
 import time
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
+
+from lightning_sep.data.datamodule import SeparationDataModule
+
+
+class LeaveCoresToLoader(Callback):
+    """While training, PyTorch does without the workers' cores: one displaced thread would stall all the others."""
+
+    def __init__(self, data: SeparationDataModule) -> None:
+        self.data = data
+        self._all = 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        cores, workers = self.data.cores_and_workers()
+        self._all = torch.get_num_threads()
+        self._fewer = min(self._all, max(1, cores - workers))
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        if torch.get_num_threads() != self._fewer:
+            torch.set_num_threads(self._fewer)
+
+    def _restore(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._all:
+            torch.set_num_threads(self._all)
+
+    on_validation_start = on_train_end = _restore
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self._restore(trainer, pl_module)
 
 
 class Throughput(Callback):

@@ -22,6 +22,13 @@ def test_a_saved_chain_separates_alike(saved):
     assert np.array_equal(loaded.separate(waveform, RATE)["bass"], original.separate(waveform, RATE)["bass"])
 
 
+def test_a_setting_changed_in_place_is_saved(saved):
+    separator = ls.load(saved)
+    separator.spatial.spatial_updates = 8
+    ls.save(separator, saved)
+    assert ls.load(saved).spatial.spatial_updates == 8
+
+
 def test_a_run_directory_and_its_best_checkpoint_are_the_same_model(trained):
     assert_same_weights(trained, trained / "stages" / "refiner1" / "best.ckpt")
     assert ls.load(trained).provenance["training_tracks"] == [f"train song {n}" for n in range(3)]

@@ -1,0 +1,53 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from tests.support import SMALL_NETWORKS, stems, write_track
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch, corpus, trained):
+    """The names that the examples use."""
+    monkeypatch.chdir(tmp_path)
+    Path("ROOT").symlink_to(corpus)
+    Path("runs").mkdir()
+    Path("runs/first").symlink_to(trained)
+    write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")
+    write_track(tmp_path / "album", {"one": stems().sum(0)})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_python_examples_run(workspace):
+    exec("\n".join(blocks(ROOT / "docs/python.md", "python")), {})
+    assert Path("own.safetensors").is_file()
+
+
+@pytest.mark.parametrize("page", ["separating", "evaluation", "finetuning", "training", "clusters", "wandb"])
+def test_the_commands_run(cli, workspace, page):
+    text = "".join(blocks(ROOT / f"docs/{page}.md", "bash")).replace("\\\n", "")
+    commands = [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("lightning-sep ")]
+    assert commands
+    for command in commands:
+        if command[0] in ("train", "finetune"):  # their settings are checked; other tests do the training
+            command += [*(SMALL_NETWORKS if command[0] == "train" else []), "--show-config"]
+        status, _, errors = cli(*command)
+        assert status == 0, errors
