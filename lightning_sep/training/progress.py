@@ -1,10 +1,12 @@
 """Keeping a stage repeatable, and its log and messages in step with it."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
 
 from lightning_sep.training.loggers import RunLog
 from lightning_sep.training.scores import SeparationScores
@@ -38,6 +40,16 @@ class ValidateAtEnd(Callback):
         if trainer.should_stop or trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch):
             trainer.should_stop = True
             trainer.check_val_every_n_epoch = None
+
+
+class ProgressBar(RichProgressBar):
+    def _get_train_description(self, current_epoch: int) -> str:
+        """Lightning's would say "Epoch 7/-2" when only the steps are limited."""
+        trainer = self.trainer
+        epochs = trainer.estimated_stepping_batches / math.ceil(
+            trainer.num_training_batches / trainer.accumulate_grad_batches
+        )
+        return f"Epoch {current_epoch + 1}" + (f"/{math.ceil(epochs)}" if 0 < epochs < math.inf else "")
 
 
 class StageProgress(Callback):

@@ -19,6 +19,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.training.checkpoints import AtomicCheckpointIO, mode_of
 from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
+from lightning_sep.training.progress import ProgressBar
 from lightning_sep.training.schema import Config
 
 # Lightning's advice about things that a run does on purpose.
@@ -58,6 +59,8 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
     if stopping.get("patience"):
         callbacks.append(EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False))
     settings = {"enable_progress_bar": sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
+    if settings["enable_progress_bar"]:
+        callbacks.append(ProgressBar())
 
     def build(**changes: Any) -> Trainer:
         # A run requeues through its launcher, from its own checkpoints.

@@ -96,6 +96,11 @@ def test_a_higher_limit_continues_a_finished_run(corpus, tmp_path, first):
     assert_same_weights(moved / "stages/estimator/last.ckpt", tmp_path / "at once/stages/estimator/last.ckpt")
 
 
+def test_the_progress_bar_counts_epochs(cli, corpus, tmp_path):
+    settings = ["trainer.max_steps=6", "trainer.enable_progress_bar=true", "model.refiners=0"]
+    assert "Epoch 2/2" in cli("train", *TINY, *settings, f"data.root={corpus}", f"run_dir={tmp_path}")[1]
+
+
 def test_a_finished_run_is_left_alone_and_another_one_refused(cli, trained):
     before = (trained / "model.safetensors").read_bytes()
     status, output, _ = cli("train", f"run_dir={trained}")
