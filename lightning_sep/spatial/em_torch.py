@@ -3,7 +3,7 @@
 Frequencies are independent, so (batch, frequency) is flattened into one axis of *rows*.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -153,10 +153,21 @@ def _images(mixture: Tensor, psd: Tensor, covariance: Tensor, dtype: torch.dtype
     return torch.complex(*(projected * psd[:, :, None]).to(dtype).chunk(2, dim=2))
 
 
-class _Recomputed(torch.autograd.Function):
-    """`function(*inputs)`, keeping only the inputs for the backward pass, which computes the rest again.
+def _gradients(
+    function: Callable[..., Tensor], inputs: Sequence[Tensor], needed: Sequence[bool], gradient: Tensor
+) -> list[Tensor | None]:
+    """Compute `function(*inputs)` again, and pass `gradient` back to the inputs that need one."""
+    leaves = [tensor.detach().requires_grad_(need) for tensor, need in zip(inputs, needed, strict=True)]
+    with torch.enable_grad():
+        output = function(*leaves)
+    found = iter(torch.autograd.grad(output, [leaf for leaf in leaves if leaf.requires_grad], gradient))
+    return [next(found) if need else None for need in needed]
 
-    `torch.utils.checkpoint` would record the many small operations of each update, which costs time and memory.
+
+class _Recomputed(torch.autograd.Function):
+    """`function(*inputs)`, keeping only the inputs for the backward pass.
+
+    `torch.utils.checkpoint` would record the many small operations, which costs time and memory.
     """
 
     @staticmethod
@@ -168,12 +179,42 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
-        inputs = [tensor.detach().requires_grad_(need) for tensor, need in zip(ctx.saved_tensors, needed, strict=True)]
-        with torch.enable_grad():
-            output = ctx.function(*inputs)
-        found = iter(torch.autograd.grad(output, [tensor for tensor in inputs if tensor.requires_grad], gradient))
-        return None, *(next(found) if need else None for need in needed)
+        return None, *_gradients(ctx.function, ctx.saved_tensors, ctx.needs_input_grad[1:], gradient)
+
+
+class _Updates(torch.autograd.Function):
+    """The covariances before and after the last of K ≥ 1 updates. Each update keeps only its R for the backward pass.
+
+    They go into one tensor: small ones, kept between the large temporaries, would stop the heap from reusing those.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, rule: Rule, mixture: Tensor, psd: Tensor, valid: Tensor, covariance: Tensor) -> Tensor:
+        history = covariance.new_empty(rule.updates + 1, *covariance.shape)
+        history[0] = covariance
+        for k in range(rule.updates):
+            history[k + 1] = _update(mixture, psd, valid, history[k], rule)
+        ctx.rule = rule
+        ctx.save_for_backward(mixture, psd, valid, history)
+        return history[-2:].clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        *fixed, history = ctx.saved_tensors
+        needed = ctx.needs_input_grad[1:4]
+        totals = [torch.zeros_like(tensor) if need else None for tensor, need in zip(fixed, needed, strict=True)]
+        carried: Any = gradient[1]
+        for k in reversed(range(ctx.rule.updates)):
+            *found, carried = _gradients(
+                partial(_update, rule=ctx.rule), [*fixed, history[k]], [*needed, True], carried
+            )
+            if k == ctx.rule.updates - 1:
+                carried = carried + gradient[0]
+            for total, part in zip(totals, found, strict=True):
+                if total is not None and part is not None:
+                    total += part
+        return None, *totals, carried
 
 
 def _run_rows(
@@ -190,8 +231,8 @@ def _run_rows(
     planes = torch.cat([mixture.real, mixture.imag], dim=1).double()
     psd = torch.maximum(psd.double(), floor).contiguous()
     before = covariance
-    for _ in range(rule.updates):
-        before, covariance = covariance, _Recomputed.apply(partial(_update, rule=rule), planes, psd, valid, covariance)
+    if rule.updates:
+        before, covariance = _Updates.apply(rule, planes, psd, valid, covariance)
     return (
         _Recomputed.apply(partial(_images, dtype=dtype), planes, psd, covariance) if images else None,
         (_Recomputed.apply(partial(_spectra, rule=rule), planes, psd, before, covariance) * valid).to(dtype)

@@ -110,6 +110,8 @@ class Run:
             f"{data.corpus.layout}: {', '.join(data.sources)}; {data.channels} ch, {data.sample_rate} Hz; "
             f"tracks: {songs} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
         )
+        if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
+            say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources")
         if self.parent:
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account]))
             self._before = describe_scores("before", validation_sdr(self.parent, data), data.sources)

@@ -36,12 +36,12 @@ class LeaveCoresToLoader(Callback):
 
 
 class Throughput(Callback):
-    """Logs, over the steps since the last log and without validation or checkpoints:
+    """Logs, over the steps since the last log and without validation:
 
     - `perf/audio_seconds_per_second`: audio trained on by all ranks;
     - `perf/data_wait`: the share of this rank's time spent between one step's end and the next batch's arrival.
 
-    Must be the first callback, so that the others' work is not taken for waiting.
+    Must come before the other per-batch callbacks, so that their work is not taken for waiting.
     """
 
     def __init__(self) -> None:

@@ -29,6 +29,7 @@ _EXPECTED_WARNINGS = (
     ".*module.s. in eval mode",
     ".*smaller than the logging interval",
     ".*LeafSpec",
+    "`broadcast_buffers` is deprecated",  # its successor is missing from the older supported versions of torch
     ".*`srun` command is available",
     ".*were present in the checkpoint|Be aware that when using `ckpt_path`",
 )
@@ -57,7 +58,10 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
     callbacks = list(callbacks)
     stopping = config["early_stopping"]
     if stopping.get("patience"):
-        callbacks.append(EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False))
+        # First, so that the others know whether a validation is the last.
+        callbacks.insert(
+            0, EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False)
+        )
     settings = {"enable_progress_bar": sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
     if settings["enable_progress_bar"]:
         callbacks.append(ProgressBar())
