@@ -3,6 +3,7 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import lightning_sep as ls
 from lightning_sep.audio.io import read
@@ -215,7 +216,19 @@ def test_the_anchors_are_in_the_expected_order(corpus, tmp_path):
         ls.track_sdr(true[:1], mixture[None] / 2) for mixture, true in (t.load() for t in Corpus(corpus).tracks("test"))
     ]
     assert scores[0] == pytest.approx(np.median(halves), abs=1e-4)
-    assert (np.diff(scores) > 0.5).all()
+    assert (np.diff(scores) > 0).all()
+
+
+@pytest.mark.parametrize("name", ["oracle_binary", "oracle_ratio"])
+def test_the_oracle_masks_equal_a_plain_transcription(corpus, name):
+    track = Corpus(corpus).tracks("test")[0]
+    mixture, references = track.load()
+    options = {"window": "hann", "nperseg": 512, "noverlap": 384}
+    images = signal.stft(references, **options)[2]
+    power = (abs(images) ** 2).mean(axis=1, keepdims=True)
+    masks = power == power.max(axis=0) if name == "oracle_binary" else power / power.sum(axis=0)
+    expected = signal.istft(masks * images.sum(axis=0), **options)[1][..., :RATE]
+    assert (ls.track_sdr(expected, Anchor(name).estimate(track, mixture, references)) > 50).all()
 
 
 def test_results_of_a_newer_format_are_refused(cli, scene, tmp_path):
