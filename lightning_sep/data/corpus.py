@@ -33,6 +33,10 @@ class Track:
         return list(dict.fromkeys(file for source in self.sources.values() for file, _ in source))
 
     @property
+    def files_with_mixture(self) -> list[AudioFile]:
+        return [*self.files, self.mixture] if self.mixture else self.files
+
+    @property
     def sample_rate(self) -> int:
         return max(file.sample_rate for file in self.files)
 
@@ -46,7 +50,7 @@ class Track:
     def load(self) -> tuple[np.ndarray, np.ndarray]:
         """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
         decoded = {}
-        for file in dict.fromkeys([*self.files, self.mixture] if self.mixture else self.files):
+        for file in dict.fromkeys(self.files_with_mixture):
             waveform = io.check_finite(file.path, io.decode(file))
             if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
                 waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768

@@ -123,8 +123,7 @@ class Evaluation:
         )
 
     def _paths(self, track: Track) -> list[Path]:
-        files = [*track.files, track.mixture] if track.mixture else track.files
-        return [file.path for file in files] + self.system.files(track)
+        return [file.path for file in track.files_with_mixture] + self.system.files(track)
 
     def run(self, overwrite: bool = False) -> dict[str, LightningSepError]:
         """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from lightning_sep.errors import LightningSepError
 
 _CHUNK = 2048  # rows and columns per product: large enough for full BLAS speed
-_LARGEST_EXACT = 4096  # a full eigendecomposition of DNN_1's 20500 dimensions takes most of an hour on a laptop
+_LARGEST_EXACT = 4096  # a full eigendecomposition's cost is cubic, and DNN_1 has 20500 dimensions
 
 
 def _in_chunks(batches: Iterable[Tensor]) -> Iterator[Tensor]:

@@ -16,9 +16,9 @@ _BOXES = "Each dot is a track. Boxes span the quartiles, with the median marked.
 
 
 def _step_section(results: Results) -> Section | None:
-    table, medians = tables.step_table(results), tables.step_medians(results)
-    if table is None or medians is None:
+    if (medians := tables.step_medians(results)) is None:
         return None
+    table = tables.step_table(results, *medians)
     plot = plots.step_plot(*medians, results.sources, results.metrics)
     return Section(table, plot, "Iteration 0 is the estimator; each dashed line is a refiner.", folded=True)
 

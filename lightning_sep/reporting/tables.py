@@ -109,13 +109,11 @@ def step_medians(results: Results) -> tuple[list[tuple[int, int]], np.ndarray] |
     return [(step["iteration"], step["update"]) for step in traces[0]], statistics.median(np.array(values), axis=0)
 
 
-def step_table(results: Results) -> Table | None:
-    if (found := step_medians(results)) is None:
-        return None
+def step_table(results: Results, steps: list[tuple[int, int]], medians: np.ndarray) -> Table:
     rows: list[list[Cell]] = [
         [source, *step, *values[index].tolist()]
         for index, source in enumerate(results.sources)
-        for step, values in zip(*found, strict=True)
+        for step, values in zip(steps, medians, strict=True)
     ]
     columns = ["source", "iteration", "spatial update", *map(label, results.metrics)]
     return Table("Each step of the chain", method(results, len(results.tracks), whole=False), columns, rows)

@@ -45,10 +45,6 @@ def _named(registry: Registry[Any], section: Any, *but: str) -> Schema:
     return {"name": str, **_arguments(registry[section.get("name")], *but)}
 
 
-def spatial_schema(section: Any) -> Schema:
-    return _named(SPATIAL_STAGES, section, *_FROM_DATA)
-
-
 def _optimizer_schema(section: Any) -> Schema:
     names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
     own: Schema = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
@@ -73,7 +69,7 @@ def schema_for(config: Config) -> Schema:
             "layerwise": bool,
             "module": _named(MODULES, model.get("module"), "separator", "part", "optimizer"),
         },
-        "spatial": spatial_schema(config.get("spatial")),
+        "spatial": _named(SPATIAL_STAGES, config.get("spatial"), *_FROM_DATA),
         "optimizer": _optimizer_schema(config.get("optimizer")),
         "trainer": {
             **_arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
 from lightning_sep.metrics.protocol import Metric, get_protocol
-from lightning_sep.metrics.statistics import median
+from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Count, checked
 from lightning_sep.spatial import RatioMask, SpatialStage
@@ -98,9 +98,8 @@ class SeparationScores(Callback):
         prefix = "test" if trainer.testing else "val"
         for score in self.tracks[0][1]:
             medians = median(np.array([scores[score] for _, scores in self.tracks]), axis=0)
-            defined = medians[~np.isnan(medians)]
             values = {f"/{source}": value for source, value in zip(separator.sources, medians, strict=True)}
-            for suffix, value in {"": defined.mean() if defined.size else np.nan, **values}.items():
+            for suffix, value in {"": mean(medians), **values}.items():
                 # Every rank has the same value, which the maximum leaves exact.
                 shown = (score, suffix) == ("sdr", "")
                 pl_module.log(
