@@ -8,10 +8,23 @@ __version__ = "0.1.0"
 # Imported on first use, so that `lightning-sep --help` does not wait for torch.
 _EXPORTS = {
     "BSSEval": "metrics.metric",
+    "BandSplitRNN": "networks.band_split",
+    "CHiME3DataModule": "data.datamodule",
+    "CNNAutoencoder": "networks.cnn_autoencoder",
+    "CNNAutoencoderModule": "training.cnn_autoencoder",
     "DNN": "networks.dnn",
+    "DNNA": "networks.grais",
+    "DNNB": "networks.grais",
     "DNNRefiner": "networks.dnn",
+    "DirectEstimates": "spatial.direct",
+    "EndToEndModule": "training.end_to_end",
+    "FrontEnd": "spatial.front_end",
+    "GraisModule": "training.grais",
     "LightningSepError": "errors",
+    "MaDTwinNet": "networks.mad_twinnet",
+    "MaDTwinNetModule": "training.mad_twinnet",
     "MultichannelEM": "spatial.em",
+    "NMFEnhancer": "networks.grais",
     "NugrahaModule": "training.nugraha",
     "RatioMask": "spatial.mask",
     "STFT": "audio.stft",
@@ -21,6 +34,7 @@ _EXPORTS = {
     "adapt": "separation.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
+    "downmix": "separation.downmix",
     "load": "separation.loading",
     "save": "separation.model_file",
     "si_sdr": "metrics.ratios",
@@ -30,6 +44,7 @@ __all__ = sorted(_EXPORTS)
 
 if TYPE_CHECKING:
     from lightning_sep.audio.stft import STFT as STFT
+    from lightning_sep.data.datamodule import CHiME3DataModule as CHiME3DataModule
     from lightning_sep.data.datamodule import SeparationDataModule as SeparationDataModule
     from lightning_sep.errors import LightningSepError as LightningSepError
     from lightning_sep.metrics.bss import bss_eval as bss_eval
@@ -37,14 +52,27 @@ if TYPE_CHECKING:
     from lightning_sep.metrics.metric import BSSEval as BSSEval
     from lightning_sep.metrics.ratios import si_sdr as si_sdr
     from lightning_sep.metrics.ratios import track_sdr as track_sdr
+    from lightning_sep.networks.band_split import BandSplitRNN as BandSplitRNN
+    from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder as CNNAutoencoder
     from lightning_sep.networks.dnn import DNN as DNN
     from lightning_sep.networks.dnn import DNNRefiner as DNNRefiner
+    from lightning_sep.networks.grais import DNNA as DNNA
+    from lightning_sep.networks.grais import DNNB as DNNB
+    from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
+    from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
     from lightning_sep.separation.chain import Separator as Separator
+    from lightning_sep.separation.downmix import downmix as downmix
     from lightning_sep.separation.loading import load as load
     from lightning_sep.separation.model_file import save as save
     from lightning_sep.separation.transfer import adapt as adapt
+    from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
     from lightning_sep.spatial.em import MultichannelEM as MultichannelEM
+    from lightning_sep.spatial.front_end import FrontEnd as FrontEnd
     from lightning_sep.spatial.mask import RatioMask as RatioMask
+    from lightning_sep.training.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule
+    from lightning_sep.training.end_to_end import EndToEndModule as EndToEndModule
+    from lightning_sep.training.grais import GraisModule as GraisModule
+    from lightning_sep.training.mad_twinnet import MaDTwinNetModule as MaDTwinNetModule
     from lightning_sep.training.nugraha import NugrahaModule as NugrahaModule
     from lightning_sep.training.scores import SeparationScores as SeparationScores
 

@@ -8,7 +8,7 @@ from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import bundled, read_text, read_yaml
 
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
-PATH_KEYS = ("run_dir", "data.root", "data.cache_dir")
+PATH_KEYS = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:

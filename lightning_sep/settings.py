@@ -32,7 +32,10 @@ def check_value(name: str, value: Any, annotation: Any) -> Any:
     try:
         return _adapter(annotation).validate_python(value)
     except ValidationError as error:
-        reason = error.errors()[0]["msg"]
+        first = error.errors()[0]
+        if isinstance(own := first.get("ctx", {}).get("error"), LightningSepError):  # from a validator of ours
+            raise own from None
+        reason = first["msg"]
         raise LightningSepError(f"{name}={value!r}: {reason[0].lower()}{reason[1:]}") from None
 
 

@@ -4,6 +4,7 @@ sample_rate: null # null follows the training tracks
 channels: null
 
 excerpt_seconds: 3.0
+utterances: false # whole tracks as padded batches, cut only if longer than excerpt_seconds; no augmentation
 batch_size: 16 # excerpts per step and device
 passes_per_epoch: 1.0 # an epoch's excerpts last this many times the training audio ...
 excerpts_per_epoch: null # ... unless their number is given
@@ -11,6 +12,9 @@ excerpts_per_epoch: null # ... unless their number is given
 validation: by_song # the valid split, else a fraction of the songs; or within_songs, a fraction of each song
 validation_fraction: 0.2
 validation_seconds: null # use only the middle of each validation track
+shares: null # such as [1, 1]: each network of the chain trains on its own part of the training songs
+
+chime: null # kinds, environments, microphones, images_root and context_seconds; see docs/speech.md
 
 augment:
   gain_db: 0.0 # each source, within ± this

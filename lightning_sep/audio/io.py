@@ -1,8 +1,8 @@
 """Audio files as float32 arrays of shape (channel, sample): libsndfile first, FFmpeg's libraries for the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import av
@@ -28,6 +28,11 @@ class AudioFile:
     length: int
     seekable: bool  # an excerpt can be read exactly without decoding what precedes it
     stream: int | None = None  # set when libsndfile cannot read the file
+    siblings: tuple[Path, ...] = ()  # mono files that hold the channels after the first
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return self.path, *self.siblings
 
 
 def is_hidden(path: Path) -> bool:
@@ -70,6 +75,20 @@ def probe(path: Path, stream: int = 0) -> AudioFile:
         return AudioFile(path, audio.rate, audio.channels, length, seekable=False, stream=stream)
 
 
+def probe_channels(paths: Sequence[Path]) -> AudioFile:
+    """Describe mono files of one rate and length, such as `.CH1.wav` and on, as one recording."""
+    first, *others = files = [probe(path) for path in paths]
+    for file in files:
+        if file.channels != 1 or file.stream is not None:
+            raise LightningSepError(f"{file.path}: a file for one microphone must be mono WAV or FLAC")
+        if (file.sample_rate, file.length) != (first.sample_rate, first.length):
+            raise LightningSepError(
+                f"{file.path}: has {file.length} samples at {file.sample_rate} Hz, "
+                f"but {first.path.name} has {first.length} at {first.sample_rate} Hz"
+            )
+    return replace(first, channels=len(files), siblings=tuple(file.path for file in others))
+
+
 def decode(file: AudioFile) -> np.ndarray:
     """The whole stream, (channel, sample). A lossy codec may give up to a frame more than `file.length`."""
     if file.stream is None:
@@ -83,8 +102,13 @@ def decode(file: AudioFile) -> np.ndarray:
 
 def read_range(file: AudioFile, start: int, length: int) -> np.ndarray:
     """Up to `length` samples from `start`, (channel, sample), by seeking."""
-    with _naming(file.path):
-        return soundfile.read(file.path, frames=length, start=start, dtype="float32", always_2d=True)[0].T
+    parts = []
+    for path in file.paths:
+        with _naming(path):
+            parts.append(soundfile.read(path, frames=length, start=start, dtype="float32", always_2d=True)[0].T)
+        if parts[-1].shape != parts[0].shape:
+            raise LightningSepError(f"{path}: is not as long as {file.path.name}")
+    return np.concatenate(parts) if file.siblings else parts[0]
 
 
 def check_finite(path: Path, waveform: np.ndarray) -> np.ndarray:
@@ -93,22 +117,22 @@ def check_finite(path: Path, waveform: np.ndarray) -> np.ndarray:
     return waveform
 
 
-def read(path: str | Path) -> tuple[np.ndarray, int]:
+def read(path: str | Path | AudioFile) -> tuple[np.ndarray, int]:
     """A file's samples, (channel, sample), and its sample rate."""
-    file = probe(Path(path))
+    file = path if isinstance(path, AudioFile) else probe(Path(path))
     waveform = decode(file)
     if waveform.size == 0:
-        raise LightningSepError(f"{path}: holds no samples")
+        raise LightningSepError(f"{file.path}: holds no samples")
     return check_finite(file.path, waveform), file.sample_rate
 
 
-def write(path: str | Path, waveform: np.ndarray, sample_rate: int) -> None:
-    """Write (channel, sample) as float WAV, which cannot clip."""
+def write(path: str | Path, waveform: np.ndarray, sample_rate: int, subtype: str = "FLOAT") -> None:
+    """Write (channel, sample) as WAV; by default as floats, which cannot clip."""
     if not np.isfinite(waveform).all():
         raise LightningSepError(f"{path}: refusing to write NaN or infinite samples")
     container = "WAV" if waveform.size * 4 < 2**32 - 2**16 else "RF64"
     try:
         with atomic(Path(path)) as scratch:
-            soundfile.write(scratch, waveform.T, sample_rate, subtype="FLOAT", format=container)
+            soundfile.write(scratch, waveform.T, sample_rate, subtype=subtype, format=container)
     except soundfile.LibsndfileError as error:
         raise LightningSepError(f"{path}: cannot be written ({error.error_string})") from None

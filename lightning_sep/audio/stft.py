@@ -9,7 +9,12 @@ from torch import Tensor, nn
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Size, checked
 
-_WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
+
+def _sine_window(size: int, periodic: bool, **like: Any) -> Tensor:
+    return torch.sin(torch.pi * (torch.arange(size, **like) + 0.5) / size)
+
+
+_WINDOWS: dict[str, Any] = {"hamming": torch.hamming_window, "hann": torch.hann_window, "sine": _sine_window}
 
 
 def fft_size_for(sample_rate: int, seconds: float = 0.064) -> int:
@@ -18,21 +23,32 @@ def fft_size_for(sample_rate: int, seconds: float = 0.064) -> int:
 
 
 class STFT(nn.Module):
-    """Frames are centred on multiples of `hop` (default: half of `n_fft`) and the signal is padded with zeros."""
+    """Frames are centred on multiples of `hop` (default: half a window) and the signal is padded with zeros.
+
+    A `window_size` below `n_fft` is padded with zeros too. A window of odd size is symmetric.
+    """
 
     @checked
     def __init__(
-        self, n_fft: Size = 2048, hop: Size | None = None, window: Literal["hamming", "hann"] = "hamming"
+        self,
+        n_fft: Size = 2048,
+        hop: Size | None = None,
+        window: Literal["hamming", "hann", "sine"] = "hamming",
+        window_size: Size | None = None,
     ) -> None:
         super().__init__()
         self.n_fft = n_fft
-        self.hop = hop or n_fft // 2
+        self.window_size = window_size or n_fft
+        self.hop = hop or max(1, self.window_size // 2)
         self.window = window
         if n_fft % 2 or self.hop > n_fft // 2:
             raise LightningSepError(f"n_fft={n_fft}, hop={hop}: n_fft must be even and hop at most half of it")
+        if not 2 * self.hop <= self.window_size <= n_fft:
+            raise LightningSepError(f"window_size={window_size}: must be between two hops and n_fft={n_fft}")
 
     def describe(self) -> dict[str, Any]:
-        return {"n_fft": self.n_fft, "hop": self.hop, "window": self.window}
+        padded = {"window_size": self.window_size} if self.window_size < self.n_fft else {}
+        return {"n_fft": self.n_fft, "hop": self.hop, "window": self.window, **padded}
 
     @property
     def bins(self) -> int:
@@ -56,9 +72,16 @@ class STFT(nn.Module):
 
     def _window(self, like: Tensor) -> Tensor:
         # Made on demand: a buffer would be cast along with a half-precision network.
-        return _WINDOWS[self.window](self.n_fft, dtype=like.dtype, device=like.device)
+        size, margin = self.window_size, self.n_fft - self.window_size
+        window = _WINDOWS[self.window](size, periodic=size % 2 == 0, dtype=like.dtype, device=like.device)
+        return nn.functional.pad(window, (margin - margin // 2, margin // 2))
 
 
 def power(spectrum: Tensor) -> Tensor:
     """|x|² of a complex tensor, with a finite gradient at zero and no square root."""
     return spectrum.real.square() + spectrum.imag.square()
+
+
+def magnitude(spectra: Tensor) -> Tensor:
+    """The square root of a power, with a finite gradient at zero."""
+    return spectra.clamp_min(torch.finfo(spectra.dtype).tiny).sqrt()

@@ -9,12 +9,12 @@ import typer
 from typer import Argument, Option
 
 from lightning_sep import __version__
+from lightning_sep.cli import data
 from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.errors import Interrupted, LightningSepError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-data = typer.Typer(no_args_is_help=True, help="Obtain corpora.", rich_markup_mode=None)
-app.add_typer(data, name="data")
+app.add_typer(data.app, name="data")
 
 _MODEL_HELP = "A model file, a run directory, a Lightning checkpoint or wandb:ENTITY/PROJECT/NAME:ALIAS."
 Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
@@ -86,15 +86,19 @@ def separate(
     model: Annotated[str, Option(help=_MODEL_HELP)],
     out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")],
     overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
+    split: Annotated[str | None, Option(help="Of a corpus, only this split.")] = None,
+    kaldi: Annotated[
+        bool, Option("--kaldi", help="Write only the speech, in mono, as Kaldi's recipe expects.")
+    ] = False,
     device: Device = "cpu",
 ) -> None:
-    """Separate audio files, or folders of them, into stems.
+    """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
 
     Settings such as spatial=mask, spatial.spatial_updates=8 or refiners=0 change the chain.
     """
     from lightning_sep.cli.separate import separate_files
 
-    if not separate_files(inputs, model, out, overwrite, device):
+    if not separate_files(inputs, model, out, overwrite, device, split, kaldi):
         raise typer.Exit(1)
 
 
@@ -105,7 +109,9 @@ def evaluate(
     settings: Settings = None,
     model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
     estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
-    anchor: Annotated[str | None, Option(help="mixture, oracle_binary, oracle_ratio or oracle_wiener.")] = None,
+    anchor: Annotated[
+        str | None, Option(help="mixture, unprocessed, delay_and_sum, oracle_binary, oracle_ratio or oracle_wiener.")
+    ] = None,
     split: Annotated[str | None, Option(help="train, valid or test. Default: test, or the only split.")] = None,
     protocol: Annotated[str, Option(help="v4 (1 s windows), v3 (whole track) or sisec2016.")] = "v4",
     window: Annotated[float | None, Option(help="Seconds, in place of the protocol's.")] = None,
@@ -113,7 +119,9 @@ def evaluate(
     round_references: Annotated[
         bool, Option("--round-references", help="To 16 bits; for MP3, Ogg or AAC stems.")
     ] = False,
-    metrics: Annotated[str, Option(help="sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
+    metrics: Annotated[str, Option(help="Also wer, stoi and pesq. sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
+    recognizer: Annotated[str, Option(help="For wer: a Whisper model's name or folder.")] = "openai/whisper-small",
+    channel: Annotated[int | None, Option(min=1, help="Score the images at this microphone only.")] = None,
     steps: Annotated[bool, Option("--steps", help="Also score after each spatial update and refiner.")] = False,
     museval: Annotated[bool, Option("--museval", help="Score with museval itself. Needs FFmpeg.")] = False,
     examples: Annotated[int, Option(min=0, help="Tracks to listen to in the report.")] = 3,
@@ -130,7 +138,7 @@ def evaluate(
     from lightning_sep.evaluation.evaluate import Evaluation
     from lightning_sep.metrics.protocol import get_protocol
 
-    system, grouping = choose_system(model, estimates, anchor, settings or [], device)
+    system, grouping, chime = choose_system(model, estimates, anchor, settings or [], device)
     evaluation = Evaluation(
         system,
         references,
@@ -143,6 +151,10 @@ def evaluate(
         use_museval=museval,
         example_count=examples,
         name=name,
+        chime=chime,
+        channel=channel,
+        recognizer=recognizer,
+        device=device,
     )
     if not run_evaluation(evaluation, overwrite):
         raise typer.Exit(1)
@@ -161,26 +173,18 @@ def compare(
 
 @app.command("list")
 def list_choices() -> None:
-    """List the experiments, spatial stages and hardware presets."""
+    """List the experiments, spatial stages, refiners and hardware presets."""
     from lightning_sep.overrides import choices, summary
 
-    for group, title in (("experiment", "Experiments"), ("spatial", "Spatial stages"), ("trainer", "Hardware")):
+    for group, title in (
+        ("experiment", "Experiments"),
+        ("spatial", "Spatial stages"),
+        ("refiner", "Refiners"),
+        ("trainer", "Hardware"),
+    ):
         print(f"{title} ({group}=NAME)")
         for name in choices(group):
-            print(f"  {name:22}{summary(group, name)}")
-
-
-@data.command()
-def download(
-    name: Annotated[str, Argument(help="musdb18-7: the 7-second previews of MUSDB18.")],
-    out: Annotated[Path | None, Option(help="Default: a folder named after the corpus.")] = None,
-    url: Annotated[str | None, Option(help="A mirror of the archive.")] = None,
-) -> None:
-    """Download a corpus. Needs FFmpeg."""
-    from lightning_sep.data.download import download as fetch
-
-    fetch(name, out or Path(name), url)
-    print(f"Ready: data.root={out or name}")
+            print(f"  {name:23}{summary(group, name)}")
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -5,33 +5,39 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.model import open_model
+from lightning_sep.cli.model import data_settings, open_model
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
-from lightning_sep.evaluation.systems import Anchor, Estimates, Model, System
+from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, System
 from lightning_sep.overrides import parse
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
 from lightning_sep.separation.model_file import FILE_NAME
 from lightning_sep.settings import check_value
+from lightning_sep.spatial.front_end import FrontEnd
 
 
 def choose_system(
     model: str | None, estimates: Path | None, anchor: str | None, settings: Sequence[str], device: str
-) -> tuple[System, Grouping]:
-    """The system, and the grouping of stems given as `data.sources=...`."""
+) -> tuple[System, Grouping, dict[str, Any] | None]:
+    """The system, the grouping of stems given as `data.sources=...`, and the `data.chime` settings."""
     if [model, estimates, anchor].count(None) != 2:
         raise LightningSepError("give exactly one of --model, --estimates and --anchor")
-    grouping = check_value("data.sources", parse(settings).get("data.sources"), list[str] | dict[str, Any] | None)
-    settings = [text for text in settings if not text.lstrip("+").startswith("data.sources=")]
+    data, settings = data_settings(settings, "sources", "chime")
+    grouping = check_value("data.sources", data.get("sources"), list[str] | dict[str, Any] | None)
+    system: System
     if model is not None:
         path = Path(model).absolute()
         name = " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
-        return Model(open_model(model, settings, device), name), grouping
-    for key in parse(settings):
-        raise unknown("setting without --model", key, ["data.sources"])
-    return Estimates(estimates) if estimates else Anchor(str(anchor)), grouping
+        system = Model(open_model(model, settings, device), name)
+    elif anchor == DelayAndSum.name:
+        system = DelayAndSum(FrontEnd(**{key.removeprefix("front_end."): v for key, v in parse(settings).items()}))
+    else:
+        for key in parse(settings):
+            raise unknown("setting without --model", key, ["data.sources", "data.chime"])
+        system = Estimates(estimates) if estimates else Anchor(str(anchor))
+    return system, grouping, data.get("chime")
 
 
 def run_evaluation(evaluation: Evaluation, overwrite: bool) -> bool:

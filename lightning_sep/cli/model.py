@@ -1,19 +1,43 @@
 """Opening MODEL with the overrides that `separate` and `evaluate` take."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 from lightning_sep.errors import LightningSepError, first_line, unknown
-from lightning_sep.overrides import group_file, parse
+from lightning_sep.overrides import assign, group_file, parse
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
 from lightning_sep.settings import Count, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
+from lightning_sep.spatial.front_end import FrontEnd
+
+
+def data_settings(overrides: Sequence[str], *allowed: str) -> tuple[dict[str, Any], list[str]]:
+    """The `data` section of the overrides, which may have the keys `allowed`, and the other overrides."""
+    own = [text for text in overrides if text.lstrip("+").startswith("data.")]
+    settings: dict[str, Any] = {"data": {}}
+    for key, value in parse(own).items():
+        if key.split(".")[1] not in allowed:
+            raise unknown("setting", key, [f"data.{name}" for name in allowed])
+        assign(settings, key, value)
+    check_value("data.chime", settings["data"].get("chime"), dict[str, Any] | None)
+    return settings["data"], [text for text in overrides if text not in own]
+
+
+def _front_end(current: FrontEnd | None, given: dict[str, Any]) -> FrontEnd | None:
+    """Takes its settings out of `given`."""
+    changes = {key.partition(".")[2]: given.pop(key) for key in list(given) if key.startswith("front_end.")}
+    if not check_value("front_end", given.pop("front_end", bool(current or changes)), bool | None):
+        return None
+    return FrontEnd(**{**(current.settings if current else {}), **changes})
 
 
 def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
-    """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners."""
+    """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners;
+    `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment.
+    """
     given = parse(overrides)
     try:
         torch.empty(0, device=device)
@@ -25,6 +49,7 @@ def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     if kept > len(separator.refiners):
         raise LightningSepError(f"refiners={kept}: the model has {len(separator.refiners)}")
     del separator.refiners[kept:]
+    separator.front_end = _front_end(separator.front_end, given)
 
     spatial = (
         group_file("spatial", str(given.pop("spatial"))) if "spatial" in given else separator.describe()["spatial"]
@@ -32,7 +57,7 @@ def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     keys = {f"spatial.{name}": name for name in setting_names(SPATIAL_STAGES[spatial["name"]])}
     for key, value in given.items():
         if key not in keys:
-            raise unknown("setting", key, ["spatial", "refiners", *keys])
+            raise unknown("setting", key, ["spatial", "refiners", "front_end", *keys])
         spatial[keys[key]] = value
-    separator.spatial = SPATIAL_STAGES.build(spatial).to(device)
+    separator.spatial = SPATIAL_STAGES.build(spatial, sample_rate=separator.sample_rate).to(device)
     return separator

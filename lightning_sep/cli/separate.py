@@ -1,83 +1,63 @@
 """`lightning-sep separate`"""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from lightning_sep.audio import io
+from lightning_sep.cli.inputs import Recording, find_recordings
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.model import open_model
+from lightning_sep.cli.model import data_settings, open_model
 from lightning_sep.errors import LightningSepError
 from lightning_sep.progress import progress
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.downmix import downmix, speech_index
 
 
-def _expand(inputs: Sequence[Path], out: Path) -> list[Path]:
-    """The files given, and the audio files in and below the folders given, except earlier results."""
-    files = []
-    for path in inputs:
-        if not path.is_dir():
-            files.append(path)
-            continue
-        results = (
-            out.resolve() if out.resolve() != path.resolve() and out.resolve().is_relative_to(path.resolve()) else None
-        )
-        found = [
-            file
-            for file in sorted(path.rglob("*"))
-            if io.is_audio(file) and not (results and file.resolve().is_relative_to(results))
-        ]
-        if not found:
-            raise LightningSepError(f"{path}: holds no audio files")
-        files += found
-    return list({file.resolve(): file for file in files}.values())
-
-
-def output_names(files: Sequence[Path]) -> list[str]:
-    """Each file's name without its extension. Files that share one also get their folder's name, then a number."""
-    names = [re.sub(r"(?i)(?<=.)\.stem$", "", file.stem) for file in files]
-    names = [name if name.strip(".") else file.name for name, file in zip(names, files, strict=True)]
-    counts = Counter(name.casefold() for name in names)
-    taken = {name for name, count in counts.items() if count == 1}
-    for index, (name, file) in enumerate(zip(names, files, strict=True)):
-        if counts[name.casefold()] > 1:
-            base = candidate = f"{file.absolute().parent.name}_{name}"
-            number = 1
-            while candidate.casefold() in taken:
-                number += 1
-                candidate = f"{base}_{number}"
-            taken.add(candidate.casefold())
-            names[index] = candidate
-    return names
-
-
-def _separate_file(separator: Separator, file: Path, folder: Path, overwrite: bool) -> None:
-    targets = {source: folder / f"{source}.wav" for source in separator.sources}
-    for target in targets.values():
+def _separate(separator: Separator, recording: Recording, out: Path, overwrite: bool, kaldi: bool) -> Path:
+    """Returns where the result is."""
+    mono = out / recording.kaldi_folder / f"{recording.kaldi_name or recording.name}.wav"
+    targets = [mono] if kaldi else [out / recording.name / f"{source}.wav" for source in separator.sources]
+    for target in targets:
         if target.exists() and not overwrite:
             raise LightningSepError(f"{target}: already exists; use --overwrite or another --out")
-    waveform, sample_rate = io.read(file)
+    waveform, sample_rate, context = recording.read()
     try:
-        stems = separator.separate(waveform, sample_rate)
+        stems = list(separator.separate(waveform, sample_rate).values())
     except LightningSepError as error:
-        raise LightningSepError(f"{file}: {error}") from None
-    for source, stem in stems.items():
-        io.write(targets[source], stem, sample_rate)
+        raise LightningSepError(f"{recording.path}: {error}") from None
+    if kaldi:  # which reads 16-bit files only; the challenge's baseline scales each to full range too
+        speech = downmix(stems[speech_index(separator.sources)], waveform, sample_rate, separator.front_end)[context:]
+        io.write(mono, speech[None] * (0.99 / max(float(np.abs(speech).max()), 1e-9)), sample_rate, "PCM_16")
+        return mono
+    for target, stem in zip(targets, stems, strict=True):
+        io.write(target, stem[:, context:], sample_rate)
+    return out / recording.name
 
 
-def separate_files(arguments: Sequence[str], model: str, out: Path, overwrite: bool, device: str) -> bool:
+def separate_files(
+    arguments: Sequence[str],
+    model: str,
+    out: Path,
+    overwrite: bool,
+    device: str,
+    split: str | None = None,
+    kaldi: bool = False,
+) -> bool:
     """Returns whether every input was separated. One that fails is reported, and the rest go on."""
     overrides = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
-    files = _expand([Path(text) for text in arguments if text not in overrides], out)
-    if not files:
+    inputs = [Path(text) for text in arguments if text not in overrides]
+    if not inputs:
         raise LightningSepError("give at least one audio file or folder")
+    data, overrides = data_settings(overrides, "chime")
+    recordings = find_recordings(inputs, out, split, data.get("chime"))
     separator = open_model(model, overrides, device)
     succeeded = True
-    for file, name in progress(list(zip(files, output_names(files), strict=True)), "Separating"):
+    for recording in progress(recordings, "Separating"):
         try:
-            _separate_file(separator, file, out / name, overwrite)
-            print(f"{file} -> {out / name}", flush=True)
+            print(f"{recording.path} -> {_separate(separator, recording, out, overwrite, kaldi)}", flush=True)
         except (LightningSepError, OSError) as error:
             report("error", error)
             succeeded = False

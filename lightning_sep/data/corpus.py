@@ -13,7 +13,9 @@ from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
 from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, Entry, is_stem_file, list_folder, list_musdb
 from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.files import read_text
 
+TRANSCRIPT = "transcript.txt"  # in a track's folder
 Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
 
 
@@ -26,6 +28,25 @@ class Track:
     mixture: AudioFile | None
     start: float
     duration: float
+    ground_truth: str = "stems"  # where the sources come from. With none, they have no files and load as silence
+    transcript: str | None = None
+    microphones: tuple[int, ...] = ()  # the number of each channel, if they are not 1, 2, ...
+    reference: int = 1  # the microphone at which single-channel scores are taken
+
+    def prepare(self) -> None:
+        """Make the files of sources that a corpus does not ship."""
+
+    def context(self) -> np.ndarray:
+        """What the microphones heard just before, (channel, sample), if that is known and was asked for."""
+        return np.zeros((self.channels, 0), np.float32)
+
+    def channel_of(self, microphone: int | None = None) -> int:
+        """The index of a microphone; by default of the reference, or of the first if the reference is absent."""
+        present = self.microphones or tuple(range(1, self.channels + 1))
+        if microphone is not None and microphone not in present:
+            raise LightningSepError(f"{self.name}: has no channel {microphone}, only {', '.join(map(str, present))}")
+        wanted = microphone or self.reference
+        return present.index(wanted) if wanted in present else 0
 
     @property
     def files(self) -> list[AudioFile]:
@@ -37,25 +58,36 @@ class Track:
         return [*self.files, self.mixture] if self.mixture else self.files
 
     @property
+    def paths(self) -> list[Path]:
+        """The corpus's files on which the audio depends."""
+        return [path for file in self.files_with_mixture for path in file.paths]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the sources are the true ones."""
+        return bool(self.files)
+
+    @property
     def sample_rate(self) -> int:
-        return max(file.sample_rate for file in self.files)
+        return max(file.sample_rate for file in self.files or self.files_with_mixture)
 
     @property
     def channels(self) -> int:
-        return max(file.channels for file in self.files)
+        return max(file.channels for file in self.files or self.files_with_mixture)
 
     def part(self, start: float, duration: float) -> "Track":
         return replace(self, start=self.start + start, duration=duration)
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
         """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
+        self.prepare()
         decoded = {}
         for file in dict.fromkeys(self.files_with_mixture):
             waveform = io.check_finite(file.path, io.decode(file))
             if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
                 waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
             decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
-        length = max(decoded[file].shape[-1] for file in self.files)
+        length = max(decoded[file].shape[-1] for file in self.files or self.files_with_mixture)
         sources = np.zeros((len(self.sources), self.channels, length), np.float32)
         for total, source in zip(sources, self.sources.values(), strict=True):
             for file, sign in source:
@@ -133,4 +165,7 @@ class Corpus:
         if duration == 0:
             raise LightningSepError(f"{entry.path}: the stems hold no samples")
         # A mixture file would contain the stems that were left out.
-        return Track(entry.name, sources, None if unused and all(self.groups.values()) else mixture, 0.0, duration)
+        mixture = None if unused and all(self.groups.values()) else mixture
+        text = entry.path / TRANSCRIPT
+        transcript = " ".join(read_text(text).split()) if text.is_file() else None
+        return Track(entry.name, sources, mixture, 0.0, duration, transcript=transcript)

@@ -12,23 +12,25 @@ from pydantic import Field
 from lightning_sep.audio.convert import check_channels
 from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.cache import DecodeCache
-from lightning_sep.data.corpus import Corpus, Track
-from lightning_sep.data.datasets import Batch, Excerpts, WholeTracks
+from lightning_sep.data.chime import Selection, open_corpus
+from lightning_sep.data.corpus import Track
+from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, cut
 from lightning_sep.data.layouts import UNSPLIT
 from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, TrackSampler
 from lightning_sep.data.reader import Reader
-from lightning_sep.data.splitting import middle, split_by_song, split_within_songs
-from lightning_sep.errors import warn
+from lightning_sep.data.splitting import middle, share_out, split_by_song, split_within_songs
+from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import cache_dir as default_cache_dir
-from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
+from lightning_sep.progress import progress
+from lightning_sep.settings import Count, NonNegative, Positive, Size, checked, setting_names
 
 
 class SeparationDataModule(LightningDataModule):
     """Random excerpts for training and whole tracks for validation and testing.
 
     A batch is {"mixture": (batch, channel, sample), "sources": (batch, source, channel, sample), "name": [str]}.
-    `sources`, `sample_rate` and `channels` are known once it is constructed. conf/data/default.yaml explains the
-    arguments.
+    With `utterances`, training batches are padded; see `datasets.pad`. `sources`, `sample_rate` and `channels` are
+    known once it is constructed. conf/data/default.yaml explains the arguments.
     """
 
     @checked
@@ -50,11 +52,18 @@ class SeparationDataModule(LightningDataModule):
         cache_dir: Path | None = None,
         cache_gb: NonNegative = 40.0,
         seed: Count = 0,
+        utterances: bool = False,
+        shares: Annotated[list[Positive], Field(min_length=1)] | None = None,
+        chime: Selection | dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
-        self.corpus = Corpus(root, sources)
+        cache_dir = cache_dir.expanduser() if cache_dir else default_cache_dir()
+        self.corpus = open_corpus(root, sources, chime, cache_dir)
         self.sources = self.corpus.sources
         self.augmentation = augment if isinstance(augment, Augmentation) else Augmentation(**augment or {})
+        if utterances and any(self.augmentation.settings.values()):
+            raise LightningSepError("data.utterances are used as they are; data.augment needs data.utterances=false")
+        self.utterances = utterances
         self.batch_size, self.num_workers, self.seed = batch_size, num_workers, seed
         self.train_tracks, valid = self._split(validation, validation_fraction)
         self.valid_tracks = [middle(track, validation_seconds) for track in valid]
@@ -65,30 +74,53 @@ class SeparationDataModule(LightningDataModule):
         self._files += [track.mixture for track in self.valid_tracks if track.mixture]
         for file in self._files:
             check_channels(file.path, file.channels, self.channels)
-        cache = DecodeCache(cache_dir.expanduser() if cache_dir else default_cache_dir(), int(cache_gb * 1e9))
-        self.reader = Reader(self.sample_rate, self.channels, cache)
+        self.reader = Reader(self.sample_rate, self.channels, DecodeCache(cache_dir, int(cache_gb * 1e9)))
 
         self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
-        self._one_pass = max(1, round(sum(track.duration for track in self.train_tracks) / excerpt_seconds))
-        self._epoch_size = excerpts_per_epoch or round(passes_per_epoch * self._one_pass)
+        self._excerpt_seconds, self._passes, self._epoch_size = excerpt_seconds, passes_per_epoch, excerpts_per_epoch
+        self._shares = share_out(self.train_tracks, shares) if shares else None
+        self.share = 0  # which of the `shares` is trained on
+
+    def _with_sources(self, split: str) -> list[Track]:
+        tracks = self.corpus.tracks(split)
+        if lacking := [track.name for track in tracks if not track.files]:
+            warn(
+                f"{len(lacking)} of {len(tracks)} {split} tracks, such as {lacking[0]}, have no ground truth; left out"
+            )
+        return [track for track in tracks if track.files]
 
     def _split(self, validation: str, fraction: float) -> tuple[list[Track], list[Track]]:
-        tracks = self.corpus.tracks(UNSPLIT if UNSPLIT in self.corpus.splits else "train")
+        tracks = self._with_sources(UNSPLIT if UNSPLIT in self.corpus.splits else "train")
+        if not tracks:
+            raise LightningSepError(f"{self.corpus.root}: no training track has ground truth; see docs/speech.md")
         if validation == "by_song":
-            if "valid" in self.corpus.splits:
-                return tracks, self.corpus.tracks("valid")
+            if "valid" in self.corpus.splits and (valid := self._with_sources("valid")):
+                return tracks, valid
             if len(tracks) > 1:
                 return split_by_song(tracks, fraction)
             warn(f"{self.corpus.root}: one training track and no validation split, so a part of it is set aside")
         return split_within_songs(tracks, fraction)
 
     def prepare_data(self) -> None:
+        for track in progress(self.train_tracks + self.valid_tracks, "Preparing targets"):
+            track.prepare()
         self.reader.cache.fill(self._files)
+
+    @property
+    def _tracks(self) -> list[Track]:
+        return self._shares[self.share] if self._shares else self.train_tracks
+
+    @property
+    def _one_pass(self) -> int:
+        if self.utterances:
+            return len(cut(self._tracks, self.excerpt_length / self.sample_rate))
+        return max(1, round(sum(track.duration for track in self._tracks) / self._excerpt_seconds))
 
     def train_dataloader(self) -> ResumableLoader:
         ranks, rank = self._ranks()
         step = self.batch_size * ranks
-        excerpts = self._excerpts(max(1, self._epoch_size // step) * step, self.seed)
+        size = self._epoch_size or round(self._passes * self._one_pass)
+        excerpts = self._excerpts(max(1, size // step) * step, self.seed)
         sampler = ExcerptSampler(excerpts, ranks, rank)
         return ResumableLoader(excerpts, sampler=sampler, batch_size=self.batch_size, **self._options())
 
@@ -96,7 +128,7 @@ class SeparationDataModule(LightningDataModule):
         return self._whole(self.valid_tracks)
 
     def test_dataloader(self) -> Loader:
-        return self._whole(self.corpus.tracks("test"))
+        return self._whole(self._with_sources("test"))
 
     def statistics_batches(self) -> Iterator[Batch]:
         """One pass over the training audio for fitting statistics, the same whatever the batch size and ranks."""
@@ -107,8 +139,10 @@ class SeparationDataModule(LightningDataModule):
         tracks = WholeTracks(self.valid_tracks, self.reader)
         return (tracks[index] for index in range(len(tracks)))
 
-    def _excerpts(self, size: int, seed: int) -> Excerpts:
-        return Excerpts(self.train_tracks, self.reader, self.excerpt_length, size, self.augmentation, seed)
+    def _excerpts(self, size: int, seed: int) -> Excerpts | Utterances:
+        if self.utterances:
+            return Utterances(self._tracks, self.reader, self.excerpt_length, size, seed)
+        return Excerpts(self._tracks, self.reader, self.excerpt_length, size, self.augmentation, seed)
 
     def _whole(self, tracks: list[Track]) -> Loader:
         dataset = WholeTracks(tracks, self.reader)
@@ -130,3 +164,11 @@ class SeparationDataModule(LightningDataModule):
 
     def _options(self) -> dict[str, Any]:
         return {"num_workers": self.cores_and_workers()[1], "pin_memory": not self._on_cpu()}
+
+
+class CHiME3DataModule(SeparationDataModule):
+    """CHiME-3 or CHiME-4 as padded batches of whole utterances. It takes the arguments of `Selection` by name."""
+
+    def __init__(self, root: str | Path, **settings: Any) -> None:
+        selection = Selection(**{key: settings.pop(key) for key in setting_names(Selection) if key in settings})
+        super().__init__(root, **{"utterances": True, "excerpt_seconds": 20.0, **settings}, chime=selection)

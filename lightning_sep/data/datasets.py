@@ -1,12 +1,14 @@
 """Training excerpts and validation tracks, as {"mixture": (channel, sample), "sources": (source, channel, sample)}."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import Dataset
 
+from lightning_sep.audio.convert import fit_channels, resample
 from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.reader import Reader
@@ -55,6 +57,80 @@ class Excerpts(Dataset[Batch]):
         return track, random.uniform(0, max(0, room)), speed
 
 
+class Utterances(Dataset[Batch]):
+    """Whole tracks in shuffled order, unaugmented; longer ones in equal pieces of at most `length` samples.
+
+    Keys are as for `Excerpts`. An epoch of `size` items goes on through the shuffle where the last one stopped.
+    """
+
+    def __init__(self, tracks: Sequence[Track], reader: Reader, length: int, size: int, seed: int) -> None:
+        self.pieces, self.reader, self.size, self.seed = cut(tracks, length / reader.sample_rate), reader, size, seed
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, key: int | tuple[int, int]) -> Batch:
+        epoch, index = key if isinstance(key, tuple) else (0, key)
+        if not 0 <= index < self.size:
+            raise IndexError(index)
+        turn, position = divmod(epoch * self.size + index, len(self.pieces))
+        track = self.pieces[np.random.default_rng([self.seed, turn]).permutation(len(self.pieces))[position]]
+        sources = _read_sources(track, self.reader)
+        return {
+            "mixture": torch.from_numpy(sources.sum(axis=0)),
+            "sources": torch.from_numpy(sources),
+            "name": f"{track.name} at {track.start:.3f} s",
+            "lengths": sources.shape[-1],
+            "context": _read_context(track, self.reader),
+        }
+
+
+def cut(tracks: Sequence[Track], seconds: float) -> list[Track]:
+    """Each track in as few equal pieces as last at most `seconds`."""
+    counts = [math.ceil(track.duration / seconds - 1e-9) or 1 for track in tracks]
+    return [
+        track.part(index * track.duration / count, track.duration / count)
+        for track, count in zip(tracks, counts, strict=True)
+        for index in range(count)
+    ]
+
+
+def _read_sources(track: Track, reader: Reader) -> np.ndarray:
+    length = max(1, round(track.duration * reader.sample_rate))
+    return np.stack([reader.read(track, source, 0, length) for source in track.sources.values()])
+
+
+def _read_context(track: Track, reader: Reader) -> torch.Tensor:
+    context = track.context() if track.start == 0 else np.zeros((1, 0))
+    if not context.size:
+        return torch.zeros(reader.channels, 0)
+    return torch.tensor(fit_channels(resample(context, track.sample_rate, reader.sample_rate), reader.channels))
+
+
+def pad(items: Sequence[Batch]) -> Batch:
+    """Utterances as one batch, with their `lengths` and a boolean `mask`, (batch, sample), that is False at padding.
+
+    `context` is padded in front, so that it runs on into the mixture, and has `context_lengths`.
+    """
+    batch: Batch = {"name": [item["name"] for item in items]}
+    for key in ("mixture", "sources", "context"):
+        longest = max(item[key].shape[-1] for item in items)
+        batch[key] = torch.zeros(len(items), *items[0][key].shape[:-1], longest)
+        for row, item in zip(batch[key], items, strict=True):
+            length = item[key].shape[-1]
+            row.narrow(-1, longest - length if key == "context" else 0, length).copy_(item[key])
+    batch["lengths"] = torch.tensor([item["lengths"] for item in items])
+    batch["context_lengths"] = torch.tensor([item["context"].shape[-1] for item in items])
+    return {**batch, "mask": torch.arange(batch["mixture"].shape[-1]) < batch["lengths"][:, None]}
+
+
+def unpadded(batch: Batch) -> Iterator[Batch]:
+    """Each utterance of a padded batch as a batch of one."""
+    for index, length in enumerate(batch["lengths"].tolist()):
+        audio = {key: batch[key][index : index + 1, ..., :length] for key in ("mixture", "sources")}
+        yield {**audio, **{key: batch[key][index : index + 1] for key in ("name", "lengths")}}
+
+
 class WholeTracks(Dataset[Batch]):
     """One track per item, already with a batch axis. Past the last track come empty items; see `TrackSampler`."""
 
@@ -68,11 +144,12 @@ class WholeTracks(Dataset[Batch]):
         if index is None:
             return {}
         track = self.tracks[index]
-        length = max(1, round(track.duration * self.reader.sample_rate))
-        sources = np.stack([self.reader.read(track, source, 0, length) for source in track.sources.values()])
+        sources = _read_sources(track, self.reader)
+        length = sources.shape[-1]
         mixture = self.reader.read(track, ((track.mixture, 1.0),), 0, length) if track.mixture else sources.sum(axis=0)
         return {
             "mixture": torch.from_numpy(mixture)[None],
             "sources": torch.from_numpy(sources)[None],
             "name": [track.name],
+            **({"context": context[None]} if (context := _read_context(track, self.reader)).numel() else {}),
         }

@@ -10,14 +10,14 @@ from typing import Any
 from torch import Generator
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_collate
 
-from lightning_sep.data.datasets import Batch, Excerpts, WholeTracks
+from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, pad
 from lightning_sep.errors import LightningSepError
 
 
 class ExcerptSampler(DistributedSampler[Any]):
     """Keys (epoch, index), dealt out in turn, so that a step covers the same excerpts on any number of ranks."""
 
-    def __init__(self, dataset: Excerpts, ranks: int, rank: int) -> None:
+    def __init__(self, dataset: Excerpts | Utterances, ranks: int, rank: int) -> None:
         super().__init__(dataset, ranks, rank, shuffle=False, drop_last=True)
         self.consumed = 0  # items of this epoch, on this rank
 
@@ -45,7 +45,7 @@ class TrackSampler(DistributedSampler[Any]):
 class _CarryingErrors(Dataset[Any]):
     """Returns a bad file's error as an item: raised in a worker, it would come back wrapped in a traceback."""
 
-    def __init__(self, dataset: Excerpts | WholeTracks) -> None:
+    def __init__(self, dataset: Excerpts | Utterances | WholeTracks) -> None:
         self.dataset = dataset
 
     def __len__(self) -> int:
@@ -61,11 +61,14 @@ class _CarryingErrors(Dataset[Any]):
 def _collate(items: Any) -> Any:
     if not isinstance(items, list):
         return items
-    return next((item for item in items if isinstance(item, LightningSepError)), None) or default_collate(items)
+    for item in items:
+        if isinstance(item, LightningSepError):
+            return item
+    return pad(items) if "lengths" in items[0] else default_collate(items)
 
 
 class Loader(DataLoader[Batch]):
-    def __init__(self, dataset: Excerpts | WholeTracks, **options: Any) -> None:
+    def __init__(self, dataset: Excerpts | Utterances | WholeTracks, **options: Any) -> None:
         # A generator of its own: starting an epoch must not disturb the global one, which dropout uses.
         super().__init__(_CarryingErrors(dataset), collate_fn=_collate, generator=Generator(), **options)
 

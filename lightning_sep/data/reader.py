@@ -19,6 +19,7 @@ class Reader:
 
     def read(self, track: Track, source: Source, start: float, length: int, speed: float = 1.0) -> np.ndarray:
         """(channel, `length`) from `start` seconds into the track, played at `speed`; zeros past the track's end."""
+        track.prepare()
         total = np.zeros((self.channels, length), np.float32)
         for file, sign in source:
             rate = file.sample_rate

@@ -2,6 +2,9 @@
 
 import hashlib
 from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
 
 from lightning_sep.data.corpus import Track
 
@@ -33,6 +36,16 @@ def split_within_songs(tracks: Sequence[Track], fraction: float) -> tuple[list[T
         rest = [track.part(0, start), track.part(start + length, track.duration - start - length)]
         train.extend(part for part in rest if part.duration > 1e-6)
     return train, valid
+
+
+def share_out(tracks: Sequence[Track], shares: Sequence[float]) -> list[list[Track]]:
+    """Disjoint sets of songs in proportion to `shares`. With too few songs, each is cut in those proportions."""
+    edges = np.cumsum([0, *shares]) / sum(shares)
+    names = list(dict.fromkeys(track.name for track in sorted(tracks, key=_chance)))
+    groups = [set(names[round(low * len(names)) : round(high * len(names))]) for low, high in pairwise(edges)]
+    if all(groups):
+        return [[track for track in tracks if track.name in group] for group in groups]
+    return [[t.part(low * t.duration, (high - low) * t.duration) for t in tracks] for low, high in pairwise(edges)]
 
 
 def middle(track: Track, seconds: float | None) -> Track:

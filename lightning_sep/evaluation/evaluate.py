@@ -2,13 +2,15 @@
 
 import contextlib
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from lightning_sep.data.chime import Selection, open_corpus
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.download import require_ffmpeg
 from lightning_sep.data.grouping import Grouping
@@ -18,10 +20,13 @@ from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.museval_scorer import score_with_museval
 from lightning_sep.evaluation.overlap import dsd100_number, heard_in_training
 from lightning_sep.evaluation.results import MANIFEST, Results, TrackScores
+from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
+from lightning_sep.metrics.speech import DEFAULT_RECOGNIZER, SPEECH_METRICS, SpeechMetric
 from lightning_sep.progress import progress
+from lightning_sep.separation.downmix import speech_index
 from lightning_sep.settings import check_value
 
 _TWO_SOURCES = ["vocals", "accompaniment"]
@@ -46,6 +51,17 @@ def _fingerprint(paths: Sequence[Path]) -> str:
     return hashlib.sha256(repr(states).encode()).hexdigest()[:16]
 
 
+def _ground_truth_notes(tracks: Sequence[Track], needs_transcripts: bool) -> list[str]:
+    notes = []
+    if not all(track.exact for track in tracks):
+        kinds = Counter(track.ground_truth for track in tracks)
+        listed = "; ".join(f"{kind}: {count}" for kind, count in kinds.items())
+        notes.append(f"not every track has true images, so some scores are approximate or undefined ({listed})")
+    if needs_transcripts and (lacking := sum(track.transcript is None for track in tracks)):
+        notes.append(f"{lacking} of {len(tracks)} tracks have no transcript, and are left out of the word error rate")
+    return notes
+
+
 class Evaluation:
     """Checks everything that can be checked when constructed; `run` does the scoring.
 
@@ -55,6 +71,9 @@ class Evaluation:
         sources: a grouping of the corpus's stems; by default the one that the system's sources imply.
         steps: also score a model after each spatial update and refiner.
         example_count: the number of tracks of which clips are kept for the report.
+        chime: what to take of a CHiME corpus. With context, a model separates that too, and it is cut off again.
+        channel: score the images at this microphone only.
+        recognizer, device: the Whisper model for the `wer` metric, and where it runs.
     """
 
     def __init__(
@@ -70,23 +89,29 @@ class Evaluation:
         use_museval: bool = False,
         example_count: int = 3,
         name: str | None = None,
+        chime: Selection | dict[str, Any] | None = None,
+        channel: int | None = None,
+        recognizer: str = DEFAULT_RECOGNIZER,
+        device: str = "cpu",
     ) -> None:
         protocol = get_protocol(protocol)
-        chosen = {check_value("metric", metric, Metric) for metric in metrics} | {"sdr"}
+        chosen = {check_value("metric", metric, Literal[Metric, SpeechMetric]) for metric in metrics} | {"sdr"}
         if steps and not isinstance(system, Model):
             raise LightningSepError("only a model has steps to report")
         if use_museval:
             require_ffmpeg("museval")
-        self.system, self.steps = system, steps
+        self.system, self.steps, self.channel = system, steps, channel
+        spoken = [metric for metric in SPEECH_METRICS if metric in chosen]
+        self._speech = SpeechScorer(spoken, recognizer, device) if spoken else None
         self._scorer = partial(score_with_museval, protocol) if use_museval else protocol.score
 
-        corpus = Corpus(references)
+        corpus = open_corpus(references, None, chime)
         split = corpus.split_name(split or (corpus.splits[0] if len(corpus.splits) == 1 else "test"))
         names = [name for name in corpus.names(split) if dsd100_number(name) not in protocol.excluded]
         if not names:
             raise LightningSepError(f"{corpus.root}: the protocol excludes every track")
         groupings = _groupings(corpus, system, system.sources(names, split), sources)
-        corpora = [Corpus(references, grouping) for grouping in groupings]
+        corpora = [open_corpus(references, grouping, chime) for grouping in groupings]
         by_name = [{track.name: track for track in grouped.tracks(split)} for grouped in corpora]
         self._views = {name: [tracks[name] for tracks in by_name] for name in names}
         self._fingerprints = {
@@ -95,17 +120,25 @@ class Evaluation:
         }
         self._examples = examples.choose_tracks(names, example_count)
 
-        notes = []
+        tracks = [views[0] for views in self._views.values()]
+        notes = _ground_truth_notes(tracks, "wer" in chosen)
         if heard := heard_in_training(names, system.training_tracks):
             listed = "; ".join(heard[:3]) + ("; ..." if len(heard) > 3 else "")
             notes.append(f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed})")
         files = [file for views in self._views.values() for file in views[0].files]
         lossy = any(not file.seekable and not is_stem_file(file.path) for file in files)
-        if lossy and len(chosen) > 1 and protocol.version == "v4" and not protocol.round_references:
+        if lossy and chosen & {"isr", "sir", "sar"} and protocol.version == "v4" and not protocol.round_references:
             notes.append(
                 "the references are lossily compressed, which makes ISR, SIR and SAR unreliable, as in museval; "
                 "--round-references mends that. SDR is not affected"
             )
+        selection = getattr(corpus, "selection", Selection())
+        extras = {
+            "speech": self._speech and self._speech.setup(),
+            "channel": channel,
+            "microphones": selection.microphones,
+            "context": selection.context_seconds,
+        }
         self.results = Results(
             folder=Path(out),
             name=name or system.name,
@@ -118,16 +151,19 @@ class Evaluation:
                 "system": system.identity(),
                 "stems": {source: list(stems) for grouped in corpora for source, stems in grouped.groups.items()},
                 "scorer": "museval" if use_museval else "lightning-sep",
+                **{key: value for key, value in extras.items() if value},
             },
             notes=notes,
         )
 
     def _paths(self, track: Track) -> list[Path]:
-        return [file.path for file in track.files_with_mixture] + self.system.files(track)
+        return track.paths + self.system.files(track)
 
     def run(self, overwrite: bool = False) -> dict[str, LightningSepError]:
         """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored."""
         results, failures = self.results, {}
+        if self._speech and "wer" in self._speech.metrics:
+            _ = self._speech.recognizer  # a wrong name must fail before it is recorded
         self._claim_folder(overwrite)
         for note in results.notes:
             warn(note)
@@ -148,8 +184,19 @@ class Evaluation:
         if (results.folder / MANIFEST).exists():
             earlier = Results.open(results.folder)
             before, now = ({**found.manifest(), **found.setup} for found in (earlier, results))
-            keys = ("system", "split", "protocol", "metrics", "stems", "scorer")
-            changed = [key for key in keys if before[key] != now[key]]
+            keys = (
+                "system",
+                "split",
+                "protocol",
+                "metrics",
+                "stems",
+                "scorer",
+                "speech",
+                "channel",
+                "microphones",
+                "context",
+            )
+            changed = [key for key in keys if before.get(key) != now.get(key)]
             changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []
             if changed and not overwrite:
                 raise LightningSepError(
@@ -173,22 +220,42 @@ class Evaluation:
             return saved.fingerprint == self._fingerprints[name] and (bool(saved.steps) or not self.steps)
         return False
 
+    def _heard(self, track: Track, mixture: np.ndarray) -> np.ndarray:
+        context = track.context()
+        return np.concatenate([context, mixture], axis=1) if context.size else mixture
+
+    def _estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        if self.system.needs_references and not track.files:
+            raise LightningSepError(f"{track.name}: has no ground truth, which an oracle needs")
+        heard = self._heard(track, mixture) if isinstance(self.system, Model) else mixture
+        return self.system.estimate(track, heard, references)[..., -mixture.shape[-1] :]
+
     def _score_track(self, name: str) -> TrackScores:
         results, scores = self.results, TrackScores(fingerprint=self._fingerprints[name])
         for track in self._views[name]:
             mixture, references = track.load()
             sources, rate = list(track.sources), track.sample_rate
-            estimates = self.system.estimate(track, mixture, references)
+            estimates = self._estimate(track, mixture, references)
+            scores.ground_truth = track.ground_truth
+            if self._speech:
+                index = speech_index(sources)
+                clean = references[index, track.channel_of()] if track.files else None
+                scores.speech = self._speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
+            scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
+            references, estimates = references[:, scored], estimates[:, scored]
             found = self._scorer(references, estimates, rate, results.metrics)
             whole = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
             for index, source in enumerate(sources):
                 scores.windows[source] = {metric: values[index] for metric, values in found.items()}
                 scores.whole[source] = {metric: float(values[index]) for metric, values in whole.items()}
-                if not references[index].any():
+                if track.files and not references[index].any():
                     warn(f"{name}: the reference for '{source}' is silent, so its scores are undefined")
             if name in self._examples:
-                examples.write_clips(results.example_folder(name), sources, mixture, references, estimates, rate)
-            for iteration, update, stems in self.system.trace(track, mixture) if self.steps else []:
+                examples.write_clips(
+                    results.example_folder(name), sources, mixture[scored], references, estimates, rate
+                )
+            for iteration, update, stems in self.system.trace(track, self._heard(track, mixture)) if self.steps else []:
+                stems = stems[:, scored, -mixture.shape[-1] :]
                 step = self._summarise(self._scorer(references, stems, rate, results.metrics), sources)
                 scores.steps.append({"iteration": iteration, "update": update, "scores": step})
         return scores

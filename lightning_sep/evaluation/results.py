@@ -25,13 +25,16 @@ class TrackScores:
     """`windows`: {source: {metric: (window,)}}. `whole`: {source: {"track_sdr": ..., "si_sdr": ...}}.
 
     `steps`: for each step of the chain, {"iteration": l, "update": k, "scores": {source: {metric: value}}}.
-    `fingerprint` changes when the audio files behind the scores do.
+    `fingerprint` changes when the audio files behind the scores do. `ground_truth` says what the references were.
+    `speech`: of "heard", "errors", "words", "stoi" and "pesq", those that were asked for and are defined.
     """
 
     windows: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     whole: dict[str, dict[str, float]] = field(default_factory=dict)
     steps: list[dict[str, Any]] = field(default_factory=list)
     fingerprint: str = ""
+    ground_truth: str = "stems"
+    speech: dict[str, Any] = field(default_factory=dict)
 
     def write(self, path: Path, protocol: Protocol, duration: float) -> None:
         targets = []
@@ -50,6 +53,7 @@ class TrackScores:
             targets.append({"name": source, "frames": frames})
         whole = {s: {k: v if np.isfinite(v) else np.nan for k, v in values.items()} for s, values in self.whole.items()}
         own = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "whole": whole, "steps": self.steps}
+        own |= {"ground_truth": self.ground_truth, "speech": self.speech}
         write_text(path, json.dumps({"museval_version": _MUSEVAL_FORMAT, "targets": targets, KEY: own}, indent=1))
 
     @classmethod
@@ -65,7 +69,13 @@ class TrackScores:
                 }
                 for target in content["targets"]
             }
-            return cls(windows, own["whole"], own["steps"], own["fingerprint"])
+            return cls(
+                windows,
+                own["whole"],
+                own["steps"],
+                own["fingerprint"],
+                **{key: own[key] for key in ("ground_truth", "speech") if key in own},
+            )
         except (json.JSONDecodeError, KeyError, TypeError) as error:
             raise LightningSepError(f"{path}: damaged scores ({first_line(error)}); run evaluate again") from None
 
@@ -84,6 +94,10 @@ class Results:
     setup: dict[str, Any]
     notes: list[str]
     tracks: dict[str, TrackScores] = field(default_factory=dict)
+
+    @property
+    def speech_metrics(self) -> list[str]:
+        return self.setup.get("speech", {}).get("metrics", [])
 
     def track_path(self, track: str) -> Path:
         return self.folder / self.split / f"{track}.json"

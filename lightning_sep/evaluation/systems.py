@@ -16,7 +16,9 @@ from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.downmix import align, downmix, speech_index
 from lightning_sep.spatial import MultichannelEM, RatioMask
+from lightning_sep.spatial.front_end import FrontEnd, delay_and_sum
 
 _CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
 
@@ -24,6 +26,8 @@ _CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may a
 class System:
     name: str
     training_tracks: Sequence[str] = ()
+    front_end: FrontEnd | None = None
+    needs_references = False
 
     def identity(self) -> dict[str, Any]:
         """Plain data that differs between systems whose scores must not be mixed."""
@@ -45,10 +49,14 @@ class System:
         """See `Separator.trace`."""
         raise LightningSepError("only a model has steps to report")
 
+    def mono(self, track: Track, mixture: np.ndarray, speech: np.ndarray) -> np.ndarray:
+        """What a recogniser gets of the speech estimate, (channel, sample) -> (sample,)."""
+        return downmix(speech, mixture, track.sample_rate, self.front_end)
+
 
 class Model(System):
     def __init__(self, separator: Separator, name: str = "model") -> None:
-        self.separator, self.name = separator, name
+        self.separator, self.name, self.front_end = separator, name, separator.front_end
         self.training_tracks = separator.provenance.get("training_tracks", ())
 
     def identity(self) -> dict[str, Any]:
@@ -129,26 +137,56 @@ class Estimates(System):
 
 ANCHORS = {
     "mixture": "the mixture divided by the number of sources",
+    "unprocessed": "the mixture as every source; a recogniser hears the reference microphone",
+    "delay_and_sum": "the mean of the aligned channels as the speech",
     "oracle_binary": "each bin goes to its loudest source",
     "oracle_ratio": "the ratio of the true power spectra",
     "oracle_wiener": "the multichannel Wiener filter of the true spectra and spatial covariances",
 }
 
 
+class DelayAndSum(System):
+    """The beamformer's output, delayed back to each microphone, is the speech; the other sources share the rest."""
+
+    name = "delay_and_sum"
+
+    def __init__(self, front_end: FrontEnd) -> None:
+        self.front_end: FrontEnd = front_end
+
+    def identity(self) -> dict[str, Any]:
+        return {"anchor": self.name, "front_end": self.front_end.settings}
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        stft, alignment = align(mixture, track.sample_rate, self.front_end)
+        summed = delay_and_sum(alignment.apply(alignment.mixture))
+        speech = stft.inverse(summed * alignment.shift.conj(), mixture.shape[-1]).numpy()
+        estimates = np.repeat((mixture - speech) / (len(references) - 1), len(references), axis=0)
+        estimates[speech_index(list(track.sources))] = speech[0]
+        return estimates
+
+    def mono(self, track: Track, mixture: np.ndarray, speech: np.ndarray) -> np.ndarray:
+        return downmix(mixture, mixture, track.sample_rate, self.front_end)
+
+
 class Anchor(System):
     """Doing nothing, and the limits of each kind of filter. The oracles use a 64 ms Hann window at 75% overlap."""
 
     def __init__(self, name: str) -> None:
-        if name not in ANCHORS:
+        if name not in ANCHORS.keys() - {DelayAndSum.name}:
             raise unknown("anchor", name, ANCHORS)
-        self.name = name
+        self.name, self.needs_references = name, name.startswith("oracle")
+
+    def mono(self, track: Track, mixture: np.ndarray, speech: np.ndarray) -> np.ndarray:
+        return super().mono(track, mixture, speech) if self.needs_references else speech[track.channel_of()]
 
     def identity(self) -> dict[str, Any]:
         return {"anchor": self.name}
 
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
-        if self.name == "mixture":
-            return np.repeat(mixture[None] / len(references), len(references), axis=0)
+        if not self.needs_references:
+            return np.repeat(
+                mixture[None] / (len(references) if self.name == "mixture" else 1), len(references), axis=0
+            )
         size = fft_size_for(track.sample_rate)
         stft = STFT(size, size // 4, "hann")
         psds, covariances = [], []

@@ -1,6 +1,25 @@
 """Networks as plain modules. Importing one registers its name."""
 
-from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Network, Refiner
+from lightning_sep.networks.band_split import BandSplitRNN
+from lightning_sep.networks.base import ESTIMATORS, REFINERS, ComplexEstimator, Estimator, Network, Refiner
+from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder
 from lightning_sep.networks.dnn import DNN, DNNRefiner
+from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
+from lightning_sep.networks.mad_twinnet import MaDTwinNet
 
-__all__ = ["DNN", "ESTIMATORS", "REFINERS", "DNNRefiner", "Estimator", "Network", "Refiner"]
+__all__ = [
+    "DNN",
+    "DNNA",
+    "DNNB",
+    "ESTIMATORS",
+    "REFINERS",
+    "BandSplitRNN",
+    "CNNAutoencoder",
+    "ComplexEstimator",
+    "DNNRefiner",
+    "Estimator",
+    "MaDTwinNet",
+    "NMFEnhancer",
+    "Network",
+    "Refiner",
+]

@@ -4,12 +4,13 @@ A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them 
 `settings.checked`, which records the arguments for the model file.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lightning_sep.audio.stft import power
 from lightning_sep.settings import Registry
 
 
@@ -23,6 +24,13 @@ class Network(nn.Module):
     def fixed_sizes(self) -> dict[str, int]:
         """As plain numbers, the settings that would otherwise change with the number of sources."""
         return {}
+
+    def needs_statistics(self) -> bool:
+        """Whether `fit_statistics` has to run before training."""
+        return False
+
+    def fit_statistics(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
+        """Set buffers from pairs of input power spectra (batch, 1 or source, frequency, frame) and their mixture."""
 
     def adopt(self, trained: "Network", origins: Sequence[int | None]) -> None:
         """Take over a trained network's weights. `origins` has, for each source, its index there, or None if new."""
@@ -40,6 +48,20 @@ class Estimator(Network):
     def forward(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> PSDs, real (batch, source, frequency, frame)"""
         raise NotImplementedError
+
+
+class ComplexEstimator(Estimator):
+    """An estimator with images of its own, which `spatial=direct` takes as they are."""
+
+    def images(self, mixture: Tensor) -> Tensor:
+        """complex (batch, channel, frequency, frame) -> complex (batch, source, channel, frequency, frame)
+
+        They add up to the mixture.
+        """
+        raise NotImplementedError
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        return power(self.images(mixture)).mean(dim=2)
 
 
 class Refiner(Network):

@@ -1,29 +1,18 @@
 """DNN_0 and DNN_l: the feed-forward spectral models of Nugraha et al., section 1.4.1."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import cast
 
 import torch
 from torch import Tensor, nn
 
-from lightning_sep.audio.stft import power
-from lightning_sep.errors import LightningSepError
+from lightning_sep.audio.stft import magnitude
 from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Network, Refiner
+from lightning_sep.networks.features import layer_size, local_level, mixture_spectrum
 from lightning_sep.networks.whitening import Whitening
 from lightning_sep.settings import Count, Fraction, Positive, Size, checked
 
 _FRAMES_AT_ONCE = 2048  # bounds the memory that a long recording's supervectors take
-
-
-def layer_size(size: int | str, bins: int, sources: int) -> int:
-    """A number, or a multiple of the paper's F (bins) or FJ (bins times sources) such as "2F"."""
-    if isinstance(size, int):
-        return size
-    match = re.fullmatch(r"([1-9]\d*)?F(J?)", size)
-    if not match:
-        raise LightningSepError(f"layer size '{size}': expected a positive number, or a form like F, 2F or FJ")
-    return int(match[1] or 1) * bins * (sources if match[2] else 1)
 
 
 def _he_linear(inputs: int, outputs: int) -> nn.Linear:
@@ -110,6 +99,13 @@ class SupervectorNetwork(Network):
             # The floor leaves room for a later corpus that has sound where this one has none.
             self.output_scale.copy_(torch.stack(means).mean(dim=0).clamp_min(1e-3))
 
+    def needs_statistics(self) -> bool:
+        # Fitting again rewrites the first layer, so a frozen one keeps the statistics it was trained with.
+        return not self.whitening.fitted and all(weight.requires_grad for weight in self.hidden[0].parameters())
+
+    def fit_statistics(self, batches: Iterable[tuple[Tensor, Tensor]]) -> None:
+        self.fit(magnitude(spectra) / self.level(mixture) for spectra, mixture in batches)
+
     def source_axes(self) -> dict[str, int]:
         return {"output.weight": 0, "output.bias": 0}
 
@@ -122,13 +118,7 @@ class SupervectorNetwork(Network):
 
     def level(self, mixture: Tensor) -> Tensor:
         """The unit of the network's magnitudes, (batch, 1, 1, frame), from (batch, channel, frequency, frame)."""
-        mean = power(mixture).mean(dim=(1, 2))[:, None]
-        if self.level_frames is None:
-            return torch.ones_like(mean)[:, None]
-        half = self.level_frames
-        padded = nn.functional.pad(torch.cat([mean, torch.ones_like(mean)], dim=1), (half, half))
-        total, count = padded.unfold(-1, 2 * half + 1, 1).sum(dim=-1).unbind(dim=1)
-        return (total / count + 1e-24).sqrt()[:, None, None]
+        return local_level(mixture, self.level_frames)
 
     def supervectors(self, magnitudes: Tensor, frames: Tensor | None = None) -> Tensor:
         """Each centre frame, then its context frames minus the centre. The first and last frame repeat past the ends.
@@ -146,14 +136,17 @@ class SupervectorNetwork(Network):
 
     def magnitudes(self, inputs: Tensor, frames: Tensor) -> Tensor:
         """√v at the chosen frames, (batch, source, frequency, centre), from magnitudes in units of `level`."""
-        supervectors = self.supervectors(inputs**self.input_exponent, frames)
+        return self.from_supervectors(self.supervectors(inputs**self.input_exponent, frames), inputs[..., frames])
+
+    def from_supervectors(self, supervectors: Tensor, inputs: Tensor) -> Tensor:
+        """`magnitudes`, given the supervectors and the input magnitudes at their centres."""
         activations = self.whitening(supervectors.to(self.whitening.mean.dtype))
         for layer in self.hidden:
             activations = self.dropout(layer(activations).relu())
         outputs = self.output(activations).to(inputs.dtype).unflatten(-1, (self.sources, self.bins))
         outputs = (outputs * self.output_scale).permute(0, 2, 3, 1)
         if self.residual:
-            outputs = outputs + inputs[..., frames] * (inputs.shape[1] / self.sources)
+            outputs = outputs + inputs * (inputs.shape[1] / self.sources)
         return outputs.relu()
 
     def _psd(self, spectra: Tensor, mixture: Tensor) -> Tensor:
@@ -161,16 +154,6 @@ class SupervectorNetwork(Network):
         inputs = magnitude(spectra) / level
         chunks = torch.arange(inputs.shape[-1], device=inputs.device).split(_FRAMES_AT_ONCE)
         return (torch.cat([self.magnitudes(inputs, frames) for frames in chunks], dim=-1) * level).square()
-
-
-def magnitude(spectra: Tensor) -> Tensor:
-    """The square root of a power, with a finite gradient at zero."""
-    return spectra.clamp_min(torch.finfo(spectra.dtype).tiny).sqrt()
-
-
-def mixture_spectrum(mixture: Tensor) -> Tensor:
-    """z_x (1.18): complex (batch, channel, frequency, frame) -> real (batch, 1, frequency, frame)"""
-    return power(mixture).mean(dim=1, keepdim=True)
 
 
 @ESTIMATORS.register("dnn")

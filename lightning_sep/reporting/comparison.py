@@ -30,6 +30,8 @@ class Comparison:
         for other in systems[1:]:
             if other.protocol != first.protocol:
                 raise LightningSepError(f"{first.folder} has {first.protocol}, but {other.folder} has {other.protocol}")
+            if other.setup.get("channel") != first.setup.get("channel"):
+                raise LightningSepError(f"{first.folder} and {other.folder} were scored with different --channel")
         self.tracks = [name for name in first.tracks if all(name in system.tracks for system in systems)]
         self.sources = [name for name in first.sources if all(name in system.sources for system in systems)]
         self.metrics = [name for name in first.metrics if all(name in system.metrics for system in systems)]

@@ -9,6 +9,7 @@ from lightning_sep.files import write_bytes
 from lightning_sep.reporting import plots, tables
 from lightning_sep.reporting.comparison import Comparison
 from lightning_sep.reporting.html import Section, write_report
+from lightning_sep.reporting.speech import speech_table, utterance_table
 from lightning_sep.reporting.tables import Table
 
 REPORT = "report.html"
@@ -36,8 +37,15 @@ def report_evaluation(results: Results) -> list[Table]:
     else:
         for outdated in ("steps.csv", "steps.png"):
             (results.folder / outdated).unlink(missing_ok=True)
+    details = [each_track]
+    if spoken := speech_table([results], list(results.tracks)):
+        sections.append(Section(spoken))
+        details.append(utterance_table(results))
+        details[-1].write_csv(results.folder / "speech.csv")
+    else:
+        (results.folder / "speech.csv").unlink(missing_ok=True)
     printed = [section.table for section in sections]
-    sections.append(Section(each_track, folded=len(each_track.rows) > 30))
+    sections += [Section(table, folded=len(table.rows) > 30) for table in details]
     notes = list(results.notes)
     if missing := len(results.track_names) - len(results.tracks):
         notes.append(f"{missing} of the {len(results.track_names)} tracks could not be scored")
@@ -61,6 +69,9 @@ def report_comparison(systems: Sequence[Results], out: Path, notes: Sequence[str
     if len(comparison.tracks) > 1:
         sections.append(Section(comparison.significance()))
         sections[-1].table.write_csv(out / "significance.csv")
+    if spoken := speech_table(comparison.systems, comparison.tracks):
+        sections.append(Section(spoken))
+        spoken.write_csv(out / "speech.csv")
     printed = [section.table for section in sections]
     for system in comparison.systems:
         if steps := _step_section(system):

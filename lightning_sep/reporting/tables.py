@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -69,6 +70,10 @@ def method(results: Results, tracks: int | None = None, whole: bool = True) -> s
     text = f"{', '.join(map(label, results.metrics))}: {results.protocol}."
     if whole:
         text += " Track SDR, SI-SDR: whole track."
+    if channel := results.setup.get("channel"):
+        text += f" At microphone {channel} only."
+    if (kinds := Counter(track.ground_truth for track in results.tracks.values())).keys() - {"stems"}:
+        text += f" Ground truth: {'; '.join(f'{kind} for {count}' for kind, count in kinds.items())}."
     if tracks is not None:
         text += f" Median over {tracks} track{'s' * (tracks != 1)}."
     return f"{text} In dB."
@@ -86,12 +91,20 @@ def summary_table(results: Results) -> Table:
 
 def track_table(results: Results) -> Table:
     metrics = [*results.metrics, *WHOLE_TRACK]
+    kinds = ["ground truth"] if any(scores.ground_truth != "stems" for scores in results.tracks.values()) else []
     rows: list[list[Cell]] = [
-        [track, source, *(float(results.values(metric, source, [track])[0]) for metric in metrics)]
-        for track in results.tracks
+        [
+            track,
+            source,
+            *[scores.ground_truth][: len(kinds)],
+            *(float(results.values(metric, source, [track])[0]) for metric in metrics),
+        ]
+        for track, scores in results.tracks.items()
         for source in results.sources
     ]
-    return Table("Each track", method(results), ["track", "source", *map(label, metrics)], rows, labels=2)
+    return Table(
+        "Each track", method(results), ["track", "source", *kinds, *map(label, metrics)], rows, labels=2 + len(kinds)
+    )
 
 
 def step_medians(results: Results) -> tuple[list[tuple[int, int]], np.ndarray] | None:

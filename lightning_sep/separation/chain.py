@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -11,10 +12,11 @@ from torch import Tensor, nn
 from lightning_sep.audio.convert import resample
 from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Network, Refiner
+from lightning_sep.networks import ESTIMATORS, REFINERS, ComplexEstimator, Estimator, Network, Refiner
 from lightning_sep.separation.bandwidth import restore_rate
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
+from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
 
 MAX_CHANNELS = 64
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
@@ -51,6 +53,7 @@ class Separator(nn.Module):
     """Algorithm 2 of Nugraha et al., for any estimator, refiners and spatial stage.
 
     `spatial` may be replaced at any time. `provenance` says how the weights were made, and is saved with them.
+    With a `front_end`, the spatial stages filter the aligned channels and the networks hear their delay-and-sum.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class Separator(nn.Module):
         estimator: Estimator,
         spatial: SpatialStage,
         refiners: Iterable[Refiner] = (),
+        front_end: FrontEnd | None = None,
     ) -> None:
         super().__init__()
         check_source_names(sources)
@@ -70,6 +74,7 @@ class Separator(nn.Module):
         self.estimator = estimator
         self.refiners = nn.ModuleList(refiners)
         self.spatial = spatial
+        self.front_end = front_end
         self.provenance: dict[str, Any] = {}
 
     @classmethod
@@ -88,6 +93,7 @@ class Separator(nn.Module):
             ESTIMATORS.build(description["estimator"], **sizes),
             SPATIAL_STAGES.build(description["spatial"], **sizes),
             [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
+            None if description.get("front_end") is None else FrontEnd(**description["front_end"]),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -99,6 +105,7 @@ class Separator(nn.Module):
             "estimator": ESTIMATORS.describe(self.estimator),
             "refiners": [REFINERS.describe(refiner) for refiner in self.refiners],  # type: ignore[arg-type]
             "spatial": SPATIAL_STAGES.describe(self.spatial),
+            **({"front_end": dict(self.front_end.settings)} if self.front_end else {}),
         }
 
     @property
@@ -110,28 +117,52 @@ class Separator(nn.Module):
     def device(self) -> torch.device:
         return next((parameter.device for parameter in self.parameters()), torch.device("cpu"))
 
+    def analyze(self, waveform: Tensor) -> tuple[Tensor, Alignment | None]:
+        """(batch, channel, sample) -> the mixture that the spatial stages filter, and how its channels were aligned."""
+        mixture = self.stft(waveform)
+        if self.front_end is None:
+            return mixture, None
+        alignment = self.front_end(mixture, self.stft, self.sample_rate)
+        return alignment.apply(mixture), alignment
+
+    def heard(self, spectrum: Tensor) -> Tensor:
+        """What the networks get of an analysed (..., channel, frequency, frame)."""
+        return delay_and_sum(spectrum) if self.front_end else spectrum
+
+    def iterations(self, mixture: Tensor) -> Iterator[tuple[Tensor, Tensor | None]]:
+        """The PSDs after each network in turn, with the spatial covariances so far; see `estimate`."""
+        heard, covariance = self.heard(mixture), None
+        if self.spatial.takes_images and isinstance(self.estimator, ComplexEstimator):
+            psd = self.estimator.images(mixture)
+        else:
+            psd = self.estimator(heard)
+        yield psd, covariance
+        for refiner in self.refiners:
+            result = self.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
+            psd, covariance = refiner(result.spectra, heard), result.spatial_covariance
+            yield psd, covariance
+
     def estimate(self, mixture: Tensor, refiners: int | None = None) -> tuple[Tensor, Tensor | None]:
         """The PSDs after the first `refiners` refiners (default: all), and the spatial covariances so far.
 
-        mixture: complex (batch, channel, frequency, frame). PSDs: (batch, source, frequency, frame).
+        mixture: complex (batch, channel, frequency, frame). PSDs: (batch, source, frequency, frame), or the estimator's
+        own images for a spatial stage that takes them.
         """
-        psd, covariance = self.estimator(mixture), None
-        for refiner in self.refiners[:refiners]:
-            result = self.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
-            psd, covariance = refiner(result.spectra, mixture), result.spatial_covariance
-        return psd, covariance
+        return next(islice(self.iterations(mixture), len(self.refiners[:refiners]), None))
 
     def forward(self, waveform: Tensor) -> Tensor:
         """(batch, channel, sample) at the model's rate -> (batch, source, channel, sample). Differentiable."""
-        mixture = self.stft(waveform)
+        mixture, alignment = self.analyze(waveform)
         psd, covariance = self.estimate(mixture)
-        return self.resynthesize(self.spatial.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])
+        result = self.spatial.run(mixture, psd, spatial_covariance=covariance)
+        return self.resynthesize(result, waveform.shape[-1], alignment)
 
-    def resynthesize(self, result: SpatialResult, length: int) -> Tensor:
+    def resynthesize(self, result: SpatialResult, length: int, alignment: Alignment | None = None) -> Tensor:
         """A spatial stage's images as waveforms, (batch, source, channel, `length`)."""
         assert result.images is not None
+        images = alignment.undo(result.images) if alignment else result.images
         # One source at a time: the inverse STFT's temporaries are several times the size of its input.
-        return torch.stack([self.stft.inverse(image, length) for image in result.images.unbind(1)], dim=1)
+        return torch.stack([self.stft.inverse(image, length) for image in images.unbind(1)], dim=1)
 
     def separate(self, waveform: Waveform, sample_rate: int) -> dict[str, Waveform]:
         """(channel, sample) at any rate -> {source: (channel, sample)}, float32 stems that add up to the input.
@@ -152,12 +183,13 @@ class Separator(nn.Module):
         """
         samples = _as_samples(waveform)
         converted = self._convert(samples, sample_rate)
-        mixture = self.stft(converted)
+        mixture, alignment = self.analyze(converted)
+        iterations = self.iterations(mixture)
         for iteration in range(len(self.networks)):
             with evaluating(self):
-                psd, covariance = self.estimate(mixture, iteration)
+                psd, covariance = next(iterations)
             for update, result in self.spatial.trace(mixture, psd, covariance):
-                stems = self.resynthesize(result, converted.shape[-1]).detach()
+                stems = self.resynthesize(result, converted.shape[-1], alignment).detach()
                 yield iteration, update, self._restore(stems, samples, sample_rate)
 
     def _convert(self, samples: np.ndarray, sample_rate: int) -> Tensor:

@@ -17,11 +17,16 @@ def portable(separator: Separator) -> dict[str, Any]:
     return description
 
 
+def new_sources(parent: Separator, child: Separator) -> list[str]:
+    known = {name.casefold() for name in parent.sources}
+    return [name for name in child.sources if name.casefold() not in known]
+
+
 def transfer(parent: Separator, child: Separator) -> list[str]:
     """Fill `child` from `parent`, matching output heads by source name. Returns an account, a line per source."""
     if (child.sample_rate, child.stft.describe()) != (parent.sample_rate, parent.stft.describe()):
         raise LightningSepError("the sample rate and STFT of a trained model cannot change; the data is resampled")
-    if len(child.refiners) > len(parent.refiners):
+    if len(child.refiners) > len(parent.refiners) > 0:  # an estimator alone may get refiners, which start untrained
         raise LightningSepError(f"model.refiners={len(child.refiners)}: the model has {len(parent.refiners)}")
     known = [name.casefold() for name in parent.sources]
     origins = [known.index(name.casefold()) if name.casefold() in known else None for name in child.sources]

@@ -29,6 +29,7 @@ class SpatialStage(nn.Module):
     """Filters a mixture, given an estimate of each source's power spectral density. Subclasses implement `run`."""
 
     settings: dict[str, Any]
+    takes_images = False  # whether `psd` may be a network's complex estimates
 
     def __setattr__(self, name: str, value: Any) -> None:
         """`stage.spatial_updates = 8` must reach the model file too."""

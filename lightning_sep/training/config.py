@@ -95,6 +95,10 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
             if isinstance(given.get(group), str):
                 chosen = group_file(group, given.pop(group))
                 config[group] = chosen if group in _REPLACED else {**config[group], **chosen}
+        if "module" in given:
+            config["model"]["module"] = group_file("module", str(given.pop("module")))
+        if "refiner" in given:
+            config["model"] |= group_file("refiner", str(given.pop("refiner")))
         for key, value in given.items():
             assign(config, key, None if key in literal else value)
         config = cast(Config, OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True))

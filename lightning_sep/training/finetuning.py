@@ -34,6 +34,8 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
             "refiners": len(refiners),
             "layerwise": False,
             "module": parent.provenance.get("module") or config["model"]["module"],
+            "refiner_module": parent.provenance.get("refiner_module"),
+            "front_end": description.get("front_end"),
         },
         "spatial": description["spatial"],
         "parent": {

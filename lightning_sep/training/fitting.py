@@ -13,7 +13,7 @@ from lightning_sep.training.module import MODULES
 from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd
 from lightning_sep.training.schema import Config
 from lightning_sep.training.scores import SeparationScores
-from lightning_sep.training.stages import Stage
+from lightning_sep.training.stages import Stage, module_of
 from lightning_sep.training.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
 from lightning_sep.training.throughput import LeaveCoresToLoader, Throughput
 from lightning_sep.training.trainer import build_trainer
@@ -37,9 +37,11 @@ def fit_stage(
 ) -> Separator:
     """Train or resume a stage in `folder`, on every rank. Only the last stage keeps its optimiser, to be continued."""
     earlier = list(separator.provenance.get("stages", []))
-    separator.provenance["module"] = dict(config["model"]["module"])
+    for key in ("module", "refiner_module"):
+        if config["model"].get(key):
+            separator.provenance[key] = dict(config["model"][key])
     module = MODULES.build(
-        config["model"]["module"], separator=separator, part=stage.part, optimizer=config["optimizer"]
+        module_of(config, stage), separator=separator, part=stage.part, optimizer=config["optimizer"]
     )
     best = BestWeights(folder, config["checkpoint"]["monitor"])
     resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"])
@@ -56,7 +58,8 @@ def fit_stage(
         best,
         ValidateAtEnd(),
     ]
-    trainer = build_trainer(config, folder, callbacks, log)
+    shortened = {"max_steps": module.steps_needed} if module.steps_needed else {}
+    trainer = build_trainer({**config, "trainer": {**config["trainer"], **shortened}}, folder, callbacks, log)
     trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)
 
     if trainer.is_global_zero:

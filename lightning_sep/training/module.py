@@ -1,16 +1,18 @@
 """The LightningModule that every system's loss plugs into."""
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self, TypeVar
 
 import torch
 from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_sep.data.datasets import Batch
+from lightning_sep.data.datasets import Batch, unpadded
 from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import Network
+from lightning_sep.networks.features import mixture_spectrum
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator, evaluating
 from lightning_sep.settings import Registry
@@ -19,6 +21,7 @@ from lightning_sep.training.optimizers import build_optimizer
 from lightning_sep.training.parameters import parameter_groups
 
 _DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
+Kind = TypeVar("Kind", bound=Network)
 
 
 class SeparationModule(LightningModule):
@@ -33,6 +36,8 @@ class SeparationModule(LightningModule):
     """
 
     settings: dict[str, Any]
+    statistics_frames = 100_000
+    steps_needed: int | None = None  # for a network that `fit_statistics` trains completely
 
     def __init__(
         self, separator: Separator | Mapping[str, Any], part: int = -1, optimizer: Mapping[str, Any] | None = None
@@ -52,9 +57,39 @@ class SeparationModule(LightningModule):
         self.train()
 
     @property
-    def network(self) -> nn.Module:
+    def network(self) -> Network:
         """The network being trained."""
         return self.separator.networks[self.part]
+
+    def require(self, kind: type[Kind]) -> Kind:
+        """The network being trained, which must be of this kind."""
+        if not isinstance(self.network, kind):
+            raise LightningSepError(
+                f"{type(self).__name__} trains a {kind.__name__}, not a {type(self.network).__name__}; "
+                "module=end_to_end trains any network"
+            )
+        return self.network
+
+    def spectra(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The mixture and the sources' images, complex, aligned alike by any front end."""
+        mixture, alignment = self.separator.analyze(batch["mixture"])
+        images = self.separator.stft(batch["sources"])
+        return mixture, alignment.apply(images) if alignment else images
+
+    @torch.no_grad()
+    def input_spectra(self, mixture: Tensor) -> Tensor:
+        """The powers that the network gets: the mixture's, (batch, 1, frequency, frame), or each source's so far."""
+        if self.part == 0:
+            return mixture_spectrum(self.separator.heard(mixture))
+        psd, covariance = self.separator.estimate(mixture, refiners=self.part - 1)
+        result = self.separator.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
+        assert result.spectra is not None
+        return result.spectra
+
+    def spaced(self, total: int, limit: int | None) -> Tensor:
+        """Evenly spaced indices below `total`: at most `limit` in training, and all of them otherwise."""
+        count = min(total, limit or total) if self.training else total
+        return (2 * torch.arange(count, device=self.device) + 1) * total // (2 * count)
 
     def _groups(self) -> list[dict[str, Any]]:
         return parameter_groups(self.separator, self.part, self.optimizer_settings)
@@ -63,16 +98,36 @@ class SeparationModule(LightningModule):
         """The cost of a batch, without regularisation. `self.training` tells training from validation."""
         raise NotImplementedError
 
+    def padded_loss(self, batch: Batch) -> Tensor:
+        """The cost of utterances of several `lengths`: each alone, weighted by its length, so no padding is seen."""
+        losses = torch.stack([self.loss(utterance) for utterance in unpadded(batch)])
+        return (losses * batch["lengths"]).sum() / batch["lengths"].sum()
+
+    def _loss_of(self, batch: Batch) -> Tensor:
+        return self.padded_loss(batch) if "lengths" in batch else self.loss(batch)
+
     def penalty(self) -> Tensor | float:
         """Regularisation, added to the training loss only."""
         return 0.0
 
     def needs_statistics(self) -> bool:
         """Whether `fit_statistics` has to run before training."""
-        return False
+        return self.network.needs_statistics()
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
         """Set the network's buffers from training batches."""
+        mixtures = (self.separator.analyze(batch["mixture"])[0] for batch in self.up_to_statistics_frames(batches))
+        self.network.fit_statistics((self.input_spectra(each), self.separator.heard(each)) for each in mixtures)
+
+    def up_to_statistics_frames(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The first batches, with padded ones taken apart."""
+        seen = 0
+        for batch in batches:
+            for part in unpadded(batch) if "lengths" in batch else [batch]:
+                yield part
+                seen += len(part["mixture"]) * (1 + math.ceil(part["mixture"].shape[-1] / self.separator.stft.hop))
+                if seen >= self.statistics_frames:
+                    return
 
     def forward(self, waveform: Tensor) -> Tensor:
         """(batch, channel, sample) -> (batch, source, channel, sample)"""
@@ -112,7 +167,7 @@ class SeparationModule(LightningModule):
                 torch.distributed.broadcast(tensor, src=0)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        loss = self.loss(batch)
+        loss = self._loss_of(batch)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["mixture"]))
         return loss + self.penalty()
 
@@ -121,7 +176,7 @@ class SeparationModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         if batch:  # empty on a rank that has run out of tracks
-            self._validation_losses += [float(self.loss(batch))] * len(batch["mixture"])
+            self._validation_losses += [float(self._loss_of(batch))] * len(batch["mixture"])
 
     def on_validation_epoch_end(self) -> None:
         losses = [loss for part in gather(self.trainer, self._validation_losses) for loss in part]
@@ -132,11 +187,13 @@ class SeparationModule(LightningModule):
         """Nothing of its own: `SeparationScores` does the testing."""
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
+        own = [parameter for name, parameter in self.named_parameters() if not name.startswith("separator.")]
         optimizer, schedule = build_optimizer(
-            self._groups(),
+            [*self._groups(), *([{"params": own}] if own else [])],
             self.optimizer_settings,
             lambda: self.trainer.estimated_stepping_batches,
             fused=self.device.type == "cpu" and self.trainer.precision == "32-true",
+            epoch=lambda: self.trainer.current_epoch,
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

@@ -19,12 +19,20 @@ Schedule = Literal["constant", "cosine"]
 
 
 def build_optimizer(
-    parameters: Iterable[Any], settings: Mapping[str, Any], total_steps: Callable[[], float], fused: bool = False
+    parameters: Iterable[Any],
+    settings: Mapping[str, Any],
+    total_steps: Callable[[], float],
+    fused: bool = False,
+    epoch: Callable[[], int] = lambda: 0,
 ) -> tuple[Optimizer, LambdaLR]:
-    """`settings` holds `name`, `schedule`, `warmup_steps` and any argument of that torch optimiser."""
+    """`settings` holds `name`, `schedule`, `warmup_steps`, `milestones` and any argument of that torch optimiser.
+
+    The rate falls tenfold at each milestone, which is a number of epochs.
+    """
     options = {key: value for key, value in settings.items() if key not in ("freeze", "rates")}
     schedule = check_value("optimizer.schedule", options.pop("schedule", "constant"), Schedule)
     warmup = options.pop("warmup_steps", 0)
+    milestones = options.pop("milestones", None) or []
     if fused and options.get("name") in ("adam", "adamw"):
         options.setdefault("fused", True)  # several times faster on a CPU, but Lightning cannot clip it under autocast
     try:
@@ -37,6 +45,7 @@ def build_optimizer(
     warmup = min(warmup, total / 2)
 
     def factor(step: int) -> float:
-        return min(1, (step + 1) / (warmup + 1)) * (1 + math.cos(math.pi * min(1, step / max(1, total)))) / 2
+        shape = min(1, (step + 1) / (warmup + 1)) * (1 + math.cos(math.pi * min(1, step / max(1, total)))) / 2
+        return shape * 0.1 ** sum(epoch() >= milestone for milestone in milestones)
 
     return optimizer, LambdaLR(optimizer, factor)

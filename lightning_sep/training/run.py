@@ -12,18 +12,19 @@ from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.transfer import transfer
+from lightning_sep.separation.transfer import new_sources, transfer
 from lightning_sep.training.cluster import is_first_rank, say, under_torchrun
 from lightning_sep.training.finetuning import describe_scores, load_parent, validation_sdr
 from lightning_sep.training.fitting import fit_stage, limits
 from lightning_sep.training.loggers import LOGGERS
+from lightning_sep.training.module import MODULES
 from lightning_sep.training.optimizers import build_optimizer
 from lightning_sep.training.parameters import check_parts, parameter_groups
 from lightning_sep.training.progress import derive_seed
 from lightning_sep.training.run_dir import RunDir
 from lightning_sep.training.schema import Config
 from lightning_sep.training.scores import SeparationScores
-from lightning_sep.training.stages import Stage, describe_chain, extend, plan
+from lightning_sep.training.stages import Stage, describe_chain, extend, module_of, plan
 from lightning_sep.training.stopping import Signals
 from lightning_sep.training.trainer import build_trainer, quiet_lightning
 
@@ -68,8 +69,13 @@ class Run:
         frozen = [stage.name for stage in self.stages if self._is_frozen(stage)]
         if len(frozen) == len(self.stages):
             raise LightningSepError("optimizer.freeze leaves nothing to train")
-        if frozen and any(line.endswith("new head") for line in self.account):
+        if frozen and self.parent and new_sources(self.parent, self.outline):
             raise LightningSepError(f"optimizer.freeze: {frozen[0]} has new heads to learn; freeze only some layers")
+        if len(config["data"].get("shares") or self.outline.networks) < len(self.outline.networks):
+            raise LightningSepError(f"data.shares: give one for each of the {len(self.outline.networks)} networks")
+        with torch.device("meta"):
+            for stage in self.stages:  # each module refuses a network that it cannot train
+                MODULES.build(module_of(config, stage), separator=self.outline.describe(), part=stage.part)
 
     def _is_frozen(self, stage: Stage) -> bool:
         return not parameter_groups(self.outline, stage.part, self.config["optimizer"])
@@ -142,6 +148,7 @@ class Run:
                     warn(f"stage {stage.name} keeps its earlier limits, because later stages build on its result")
                 return finished
         self.data.seed = derive_seed(self.config["seed"], index)
+        self.data.share = stage.part
         torch.manual_seed(self.data.seed)
         separator = extend(previous, stage, self.outline, pretrained=self.parent is not None)
         if self._is_frozen(stage):

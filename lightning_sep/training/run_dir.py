@@ -18,7 +18,7 @@ from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import read_text, read_yaml, write_text
 from lightning_sep.overrides import flatten
 from lightning_sep.separation import model_file
-from lightning_sep.training.schema import Config
+from lightning_sep.training.schema import Config, defaults_for
 
 FORMAT_VERSION = 1
 _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
@@ -35,6 +35,8 @@ _MAY_CHANGE = (
     "data.root",
     "data.num_workers",
     "data.cache_",
+    "data.chime.images_root",
+    "model.module.memory_gb",
 )
 
 
@@ -88,6 +90,9 @@ class RunDir:
                     raise LightningSepError(f"{taken}: exists but belongs to no run; choose another run_dir")
             return []
         before, now = dict(flatten(saved or config)), dict(flatten(config))
+        for key, default in defaults_for(config).items():  # a setting that is newer than the run had its default
+            if key in now:
+                before.setdefault(key, default)
         changes = {
             key: f"{key} was {before.get(key)!r}, now {now.get(key)!r}"
             for key in sorted((before.keys() | now.keys()) - {"run_dir"})

@@ -1,5 +1,6 @@
 """Which settings a run has, and of what type. Most follow from the constructor that receives them."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, get_type_hints
 
@@ -7,12 +8,14 @@ from lightning import Trainer
 
 from lightning_sep.audio.stft import STFT
 from lightning_sep.data.augmentation import Augmentation
+from lightning_sep.data.chime import Selection
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.networks import ESTIMATORS, REFINERS
 from lightning_sep.overrides import flatten
 from lightning_sep.settings import Count, NonNegative, Positive, Registry, Size, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
+from lightning_sep.spatial.front_end import FrontEnd
 from lightning_sep.training.launchers import LAUNCHERS
 from lightning_sep.training.loggers import LOGGERS
 from lightning_sep.training.module import MODULES
@@ -23,6 +26,7 @@ Config = dict[str, Any]
 Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
 
 _FROM_DATA = ("bins", "sources", "sample_rate")
+_FROM_RUN = ("separator", "part", "optimizer")
 _OWN_TRAINER_ARGUMENTS = (
     "logger",
     "callbacks",
@@ -48,7 +52,7 @@ def _named(registry: Registry[Any], section: Any, *but: str) -> Schema:
 def _optimizer_schema(section: Any) -> Schema:
     names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
     own: Schema = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
-    own |= {"freeze": list[str] | str | None, "rates": dict[str, Any] | None}
+    own |= {"freeze": list[str] | str | None, "rates": dict[str, Any] | None, "milestones": list[Size] | None}
     numbers = {name: NonNegative for name in names if name in ("rho", "eps", "weight_decay", "momentum")}
     return {**{name: Any for name in names if name != "params"}, **numbers, **own}
 
@@ -56,18 +60,25 @@ def _optimizer_schema(section: Any) -> Schema:
 def schema_for(config: Config) -> Schema:
     """The schema depends on the parts that `config` names."""
     model = config["model"] if isinstance(config.get("model"), Mapping) else {}
-    refiner = model.get("refiner")
+    refiner, refiner_module = model.get("refiner"), model.get("refiner_module")
+    chime = config["data"].get("chime") if isinstance(config.get("data"), Mapping) else None
     return {
         "run_dir": str | None,
         "seed": Count,
-        "data": {**_arguments(SeparationDataModule, "seed"), "augment": _arguments(Augmentation)},
+        "data": {
+            **_arguments(SeparationDataModule, "seed"),
+            "augment": _arguments(Augmentation),
+            "chime": None if chime is None else _arguments(Selection),
+        },
         "model": {
             "stft": {**_arguments(STFT), "n_fft": Size | None},
             "estimator": _named(ESTIMATORS, model.get("estimator"), *_FROM_DATA),
             "refiner": _named(REFINERS, refiner, *_FROM_DATA) if refiner or model.get("refiners") else None,
             "refiners": Count,
             "layerwise": bool,
-            "module": _named(MODULES, model.get("module"), "separator", "part", "optimizer"),
+            "module": _named(MODULES, model.get("module"), *_FROM_RUN),
+            "refiner_module": None if refiner_module is None else _named(MODULES, refiner_module, *_FROM_RUN),
+            "front_end": None if model.get("front_end") is None else _arguments(FrontEnd),
         },
         "spatial": _named(SPATIAL_STAGES, config.get("spatial"), *_FROM_DATA),
         "optimizer": _optimizer_schema(config.get("optimizer")),
@@ -83,6 +94,22 @@ def schema_for(config: Config) -> Schema:
         "checkpoint": {"every_n_steps": Size, "monitor": str},
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
         "scores": _arguments(SeparationScores, "examples"),
+    }
+
+
+def defaults_for(config: Config) -> dict[str, Any]:
+    """{dotted key: the value that it has when left out}, for the parts that `config` names."""
+    model = config["model"]
+    receivers: dict[str, Any] = {"data": SeparationDataModule, "data.augment": Augmentation, "data.chime": Selection}
+    receivers |= {"model.stft": STFT, "model.front_end": FrontEnd, "spatial": SPATIAL_STAGES[config["spatial"]["name"]]}
+    registries: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "refiner": REFINERS}
+    for key, registry in {**registries, "module": MODULES, "refiner_module": MODULES}.items():
+        if model.get(key):
+            receivers[f"model.{key}"] = registry[model[key]["name"]]
+    return {
+        f"{section}.{name}": parameter.default
+        for section, receiver in receivers.items()
+        for name, parameter in inspect.signature(receiver).parameters.items()
     }
 
 

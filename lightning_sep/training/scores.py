@@ -7,6 +7,7 @@ import numpy as np
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from lightning_sep.audio.stft import power
 from lightning_sep.data.datasets import Batch
 from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import mean, median
@@ -48,11 +49,13 @@ class SeparationScores(Callback):
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
     def _score(self, separator: Separator, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
-        mixture = separator.stft(waveform[None])
+        mixture, alignment = separator.analyze(waveform[None])
         psd, covariance = separator.estimate(mixture)
 
         def separate(stage: SpatialStage) -> Tensor:
-            return separator.resynthesize(stage.run(mixture, psd, spatial_covariance=covariance), waveform.shape[-1])[0]
+            given = power(psd).mean(dim=2) if psd.is_complex() and not stage.takes_images else psd
+            result = stage.run(mixture, given, spatial_covariance=covariance)
+            return separator.resynthesize(result, waveform.shape[-1], alignment)[0]
 
         def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
             found = self.protocol.score(references, stems, separator.sample_rate, metrics)

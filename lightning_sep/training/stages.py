@@ -30,7 +30,13 @@ def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> 
         "estimator": model["estimator"],
         "refiners": [model.get("refiner")] * model.get("refiners", 0),
         "spatial": config["spatial"],
+        "front_end": model.get("front_end"),
     }
+
+
+def module_of(config: Config, stage: Stage) -> dict[str, Any]:
+    """The settings of the LightningModule that trains a stage."""
+    return (stage.part and config["model"].get("refiner_module")) or config["model"]["module"]
 
 
 def plan(outline: Separator, layerwise: bool) -> list[Stage]:
@@ -57,7 +63,9 @@ def extend(previous: Separator | None, stage: Stage, outline: Separator, pretrai
     if not pretrained:
         network = type(network)(**{**network.settings, **({"hidden_layers": 1} if stage.depth else {})})
     if previous is None:
-        previous = Separator(outline.sources, outline.sample_rate, outline.stft, network, outline.spatial)
+        previous = Separator(
+            outline.sources, outline.sample_rate, outline.stft, network, outline.spatial, front_end=outline.front_end
+        )
         previous.provenance = dict(outline.provenance)
     else:
         previous.refiners.append(network)

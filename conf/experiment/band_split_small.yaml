@@ -1,0 +1,29 @@
+# @package _global_
+# The same for two cores
+defaults:
+  - override /model: band_split_small
+  - override /spatial: direct
+  - override /optimizer: adamw
+
+data:
+  excerpt_seconds: 2.0
+  batch_size: 4
+  excerpts_per_epoch: 4000
+  validation_seconds: 60
+  num_workers: 0
+  augment:
+    gain_db: 3.0
+    channel_swap: 0.5
+    remix: 0.8
+    semitones: 4.0
+
+optimizer:
+  lr: 3.0e-3
+
+trainer:
+  max_epochs: -1
+  max_steps: 4500
+  gradient_clip_val: 5.0
+
+checkpoint:
+  monitor: val/sdr

@@ -1,0 +1,25 @@
+# @package _global_
+# The same chain for a laptop: narrow networks and AdamW
+defaults:
+  - override /model: dnn_speech_small
+  - override /spatial: em_exact
+  - override /optimizer: adamw
+
+data:
+  utterances: true
+  excerpt_seconds: 8.0
+  batch_size: 6
+  excerpts_per_epoch: 3000
+  validation_seconds: 8
+  shares: [4, 1, 1] # a refiner must learn from errors like those on new audio, and its EM is the costly part
+
+optimizer:
+  lr: 2.0e-3
+
+trainer:
+  max_epochs: -1
+  max_steps: 1500
+  gradient_clip_val: 1.0
+
+checkpoint:
+  monitor: val/sdr

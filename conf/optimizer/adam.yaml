@@ -1,0 +1,4 @@
+name: adam
+lr: 1.0e-3
+schedule: constant
+warmup_steps: 0

@@ -1,0 +1,80 @@
+"""`lightning-sep data ...`"""
+
+from collections import Counter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from lightning_sep.errors import LightningSepError
+
+app = typer.Typer(no_args_is_help=True, help="Obtain and simulate corpora.", rich_markup_mode=None)
+
+
+def _numbers(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, show_default=False)
+
+
+@app.command()
+def download(
+    name: Annotated[str, Argument(help="musdb18-7: the 7-second previews of MUSDB18.")],
+    out: Annotated[Path | None, Option(help="Default: a folder named after the corpus.")] = None,
+    url: Annotated[str | None, Option(help="A mirror of the archive.")] = None,
+) -> None:
+    """Download a corpus. Needs FFmpeg."""
+    from lightning_sep.data.download import download as fetch
+
+    fetch(name, out or Path(name), url)
+    print(f"Ready: data.root={out or name}")
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, Option(help="A new folder for the corpus.")],
+    speech: Annotated[Path | None, Option(help="A folder of clean speech.")] = None,
+    noise: Annotated[Path | None, Option(help="A folder of noise recordings.")] = None,
+    stems: Annotated[Path | None, Option(help="A music corpus to place in rooms, instead of those two.")] = None,
+    array: Annotated[str | None, Option(help="A name or a geometry file. Default: chime3; pair_5cm for stems.")] = None,
+    responses: Annotated[Path | None, Option(help="Measured responses, a multichannel file per place.")] = None,
+    microphones: Annotated[str | None, _numbers("1,2,...", "Only these of the array or the responses.")] = None,
+    snr: Annotated[str, Option(metavar="LOW[,HIGH]", help="In dB, over all channels.")] = "0,10",
+    rt60: Annotated[str, Option(metavar="LOW[,HIGH]", help="In seconds; 0 for no echoes.")] = "0.2,0.4",
+    room: Annotated[str, Option(metavar="XxYxZ[,XxYxZ]", help="Smallest and largest, in metres.")] = "4x4x2.5,9x8x4",
+    distance: Annotated[str | None, _numbers("LOW[,HIGH]", "Default: the array's talker region, else 1 m.")] = None,
+    azimuths: Annotated[str | None, _numbers("A,B,...", "Of the talkers or stems. Default: 45 degrees apart.")] = None,
+    talkers: Annotated[int, Option(help="Speaking at once.")] = 1,
+    noise_places: Annotated[int, Option(help="The noise comes from this many places.")] = 6,
+    train: Annotated[int | None, Option(help="Scenes. Default: one per utterance or song.")] = None,
+    valid: Annotated[int | None, Option(help="Likewise.")] = None,
+    test: Annotated[int | None, Option(help="Likewise.")] = None,
+    rooms: Annotated[int, Option(help="Per split, at most; speech scenes share them in turn.")] = 40,
+    seconds: Annotated[float | None, Option(help="Cut training and validation scenes to this.")] = None,
+    test_seconds: Annotated[float | None, Option(help="Cut test scenes too, which loses transcripts.")] = None,
+    variation: Annotated[float, Option(help="Of speed and colour in training scenes; 0 for none.")] = 1.0,
+    sample_rate: Annotated[int | None, Option(help="Default: 16000, or the stems' own.")] = None,
+    layout: Annotated[str, Option(help="folders or chime3.")] = "folders",
+    seed: int = 0,
+    workers: Annotated[int, Option(min=1, help="Processes; they do not change the result.")] = 1,
+) -> None:
+    """Make a corpus with true images: speech in noise, or music stems in a room."""
+    given = {key: value for key, value in locals().items() if key not in ("out", "room", "workers")}
+    from lightning_sep.simulation.corpus import simulate as make
+    from lightning_sep.simulation.recipe import Recipe
+
+    lists = {
+        "snr": snr,
+        "rt60": rt60,
+        "distance": distance,
+        "room": room,
+        "microphones": microphones,
+        "azimuths": azimuths,
+    }
+    parts = {key: text.split(",") for key, text in lists.items() if text is not None}
+    for key in parts.keys() - {"microphones", "azimuths"}:
+        if len(parts[key]) > 2:
+            raise LightningSepError(f"--{key} {lists[key]}: expected one value, or two with a comma between")
+        parts[key] = [parts[key][0], parts[key][-1]]
+    given["smallest_room"], given["largest_room"] = (size.lower().split("x") for size in parts.pop("room"))
+    counts = Counter(scene["split"] for scene in make(Recipe(**given | parts), out, workers))
+    print(f"Scenes: {', '.join(f'{count} {split}' for split, count in counts.items())}\nReady: data.root={out}")

@@ -1,0 +1,37 @@
+"""Scoring a system's mono speech: word errors against the transcript, STOI and PESQ against the reference channel."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.data.corpus import Track
+from lightning_sep.metrics import speech
+
+
+class SpeechScorer:
+    def __init__(self, metrics: Sequence[str], recognizer: str, device: str) -> None:
+        self.metrics, self._name, self._device = list(metrics), recognizer, device
+        for metric in metrics:
+            speech.library(metric)
+
+    def setup(self) -> dict[str, Any]:
+        return {"metrics": self.metrics, "recognizer": self._name if "wer" in self.metrics else None}
+
+    @cached_property
+    def recognizer(self) -> speech.Recognizer:
+        return speech.Recognizer(self._name, self._device)
+
+    def score(self, track: Track, mono: np.ndarray, clean: np.ndarray | None) -> dict[str, Any]:
+        """Signals are (sample,). What the track has no transcript or clean speech for is left out."""
+        scores: dict[str, Any] = {}
+        if "wer" in self.metrics:
+            scores["heard"] = self.recognizer.transcribe(mono, track.sample_rate)
+            if track.transcript is not None:
+                texts = map(self.recognizer.normalize, (track.transcript, scores["heard"]))
+                scores["errors"], scores["words"] = speech.word_errors(*texts)
+        for metric, measure in (("stoi", speech.stoi), ("pesq", speech.pesq)):
+            if metric in self.metrics and clean is not None:
+                scores[metric] = measure(clean, mono, track.sample_rate)
+        return scores

@@ -1,0 +1,112 @@
+"""A band-split recurrent network, after Luo and Yu, "Music source separation with band-split RNN" (2023).
+
+One network gives all sources, and each channel goes through it alone, so it takes any number of channels.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import magnitude, power
+from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
+from lightning_sep.networks.features import cross_fade, local_level, patches
+from lightning_sep.settings import Count, Size, checked
+
+_FRAMES_AT_ONCE = 2048
+
+
+def band_widths(bins: int, bands: int, sample_rate: int) -> list[int]:
+    """Bins per band, equal on the mel scale: narrow where the harmonics of voices and basses lie."""
+    bands = min(bands, bins)
+    top = sample_rate / 2
+    edges = 700 * np.expm1(np.linspace(0, np.log1p(top / 700), bands + 1)) / top
+    return (np.diff((edges * (bins - bands)).round()).astype(int) + 1).tolist()
+
+
+class _Recurrence(nn.Module):
+    """A residual bidirectional LSTM over (sequence, step, feature)."""
+
+    def __init__(self, features: int, hidden: int) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(features)
+        self.lstm = nn.LSTM(features, hidden, batch_first=True, bidirectional=True)
+        self.output = nn.Linear(2 * hidden, features)
+
+    def forward(self, sequences: Tensor) -> Tensor:
+        return sequences + self.output(self.lstm(self.norm(sequences))[0])
+
+
+@ESTIMATORS.register("band_split")
+class BandSplitRNN(ComplexEstimator):
+    """Sub-band projections, recurrence over time and over bands in turn, and a complex mask per source.
+
+    Args:
+        bands: the number of sub-bands.
+        features, hidden_size: N, the size of a band's embedding, and the units of each LSTM direction.
+        blocks: pairs of a recurrence over time and one over bands.
+        mask_size: the hidden units of each band's mask estimator.
+        segment_frames: a longer recording is cut into segments of this length, which overlap by a quarter.
+            Recurrences do worse on sequences far longer than the training excerpts.
+        level_frames: see `local_level`.
+    """
+
+    @checked
+    def __init__(
+        self,
+        bins: Size,
+        sources: Size,
+        sample_rate: Size,
+        bands: Size = 41,
+        features: Size = 128,
+        hidden_size: Size = 256,
+        blocks: Size = 12,
+        mask_size: Size = 512,
+        segment_frames: Size = 512,
+        level_frames: Count = 32,
+    ) -> None:
+        super().__init__()
+        self.sources, self.segment_frames, self.level_frames = sources, segment_frames, level_frames
+        self.widths = band_widths(bins, bands, sample_rate)
+        self.split = nn.ModuleList(nn.Linear(3 * width, features) for width in self.widths)
+        self.over_time = nn.ModuleList(_Recurrence(features, hidden_size) for _ in range(blocks))
+        self.over_bands = nn.ModuleList(_Recurrence(features, hidden_size) for _ in range(blocks))
+        self.norm = nn.LayerNorm(features)
+        self.hidden = nn.ModuleList(nn.Linear(features, mask_size) for _ in self.widths)
+        self.output = nn.ModuleList(nn.Linear(mask_size, sources * 3 * width) for width in self.widths)
+
+    def source_axes(self) -> dict[str, int]:
+        return {f"output.{i}.{name}": 0 for i, name in itertools.product(range(len(self.widths)), ("weight", "bias"))}
+
+    def _masks(self, inputs: Tensor) -> Tensor:
+        """(item, frame, frequency, 3) -> complex (item, frame, source, frequency), adding up to one."""
+        items, frames = inputs.shape[:2]
+        bands = inputs.split(self.widths, dim=2)
+        state = torch.stack([layer(band.flatten(2)) for layer, band in zip(self.split, bands, strict=True)], dim=1)
+        for over_time, over_bands in zip(self.over_time, self.over_bands, strict=True):
+            state = over_time(state.flatten(0, 1)).unflatten(0, (items, -1)).transpose(1, 2)
+            state = over_bands(state.flatten(0, 1)).unflatten(0, (items, frames)).transpose(1, 2)
+        outputs = [
+            output(hidden(band).relu()).unflatten(-1, (self.sources, 3, -1))
+            for hidden, output, band in zip(self.hidden, self.output, self.norm(state).unbind(1), strict=True)
+        ]
+        gate, real, imaginary = torch.cat(outputs, dim=-1).to(inputs.dtype).unbind(3)
+        # A share of the bin, plus a complex correction that the sources trade among themselves.
+        real, imaginary = (0.25 * (part - part.mean(dim=2, keepdim=True)) for part in (real, imaginary))
+        return torch.complex(gate.softmax(dim=2) + real, imaginary)
+
+    def images(self, mixture: Tensor) -> Tensor:
+        single = mixture.flatten(0, 1)[:, None]
+        scaled = (single / local_level(single, self.level_frames))[:, 0]
+        size = magnitude(power(scaled) + 1e-10)
+        # Compressed, with the log magnitude beside the real and imaginary parts: quiet bands then count too.
+        inputs = torch.stack([*(part * size**-0.7 for part in (scaled.real, scaled.imag)), (size + 1e-3).log() / 2 + 1])
+        frames, length = inputs.shape[-1], min(inputs.shape[-1], self.segment_frames)
+        stride = max(1, length - length // 4)
+        pieces = patches(inputs, length, stride).permute(1, 3, 4, 2, 0)
+        chunk = len(pieces) * pieces.shape[1] if self.training else max(1, _FRAMES_AT_ONCE // length)
+        masks = torch.cat([self._masks(part) for part in pieces.flatten(0, 1).split(chunk)])
+        masks = masks.unflatten(0, (len(pieces), -1)).permute(0, 3, 4, 1, 2)
+        masks = masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
+        return masks.unflatten(0, mixture.shape[:2]).transpose(1, 2) * mixture[:, None]

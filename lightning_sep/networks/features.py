@@ -1,0 +1,88 @@
+"""What the networks share: sizes that follow the data, input levels, and overlapping patches of frames."""
+
+import re
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import power
+from lightning_sep.errors import LightningSepError
+
+_PATCHES_AT_ONCE = 256  # bounds the memory that a long recording takes
+
+
+def layer_size(size: int | str, bins: int, sources: int) -> int:
+    """A number, or a multiple of the paper's F (bins) or FJ (bins times sources) such as "2F"."""
+    if isinstance(size, int):
+        return size
+    match = re.fullmatch(r"([1-9]\d*)?F(J?)", size)
+    if not match:
+        raise LightningSepError(f"layer size '{size}': expected a positive number, or a form like F, 2F or FJ")
+    return int(match[1] or 1) * bins * (sources if match[2] else 1)
+
+
+def mixture_spectrum(mixture: Tensor) -> Tensor:
+    """z_x (1.18): complex (batch, channel, frequency, frame) -> real (batch, 1, frequency, frame)"""
+    return power(mixture).mean(dim=1, keepdim=True)
+
+
+def local_level(mixture: Tensor, half: int | None) -> Tensor:
+    """The RMS over `half` frames on either side, or 1 for None: (batch, channel, frequency, frame) -> (batch, 1, 1, frame)
+
+    Magnitudes in this unit do not depend on the level of the recording.
+    """
+    mean = power(mixture).mean(dim=(1, 2))[:, None]
+    if half is None:
+        return torch.ones_like(mean)[:, None]
+    padded = nn.functional.pad(torch.cat([mean, torch.ones_like(mean)], dim=1), (half, half))
+    total, count = padded.unfold(-1, 2 * half + 1, 1).sum(dim=-1).unbind(dim=1)
+    return (total / count + 1e-24).sqrt()[:, None, None]
+
+
+class Standardization(nn.Module):
+    """(..., feature) -> zero mean and unit variance over the training data; nothing until it is fitted."""
+
+    mean: Tensor
+    scale: Tensor
+    fitted: Tensor
+
+    def __init__(self, features: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(features))
+        self.register_buffer("scale", torch.ones(features))
+        self.register_buffer("fitted", torch.tensor(False))
+
+    def fit(self, batches: Iterable[Tensor]) -> None:
+        rows = (batch.flatten(0, -2).double() for batch in batches)
+        sums = torch.stack([torch.stack([(row**k).sum(dim=0) for k in range(3)]) for row in rows]).sum(dim=0)
+        mean, variance = sums[1] / sums[0], (sums[2] / sums[0] - (sums[1] / sums[0]) ** 2).clamp_min(0)
+        self.mean.copy_(mean)
+        # What hardly varies (above a codec's cut-off, say) must not be blown up into noise.
+        self.scale.copy_((variance + 1e-2 * variance.mean() + 1e-12).rsqrt())
+        self.fitted.fill_(True)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return (features - self.mean) * self.scale
+
+
+def patches(frames: Tensor, size: int, stride: int, margin: int = 0) -> Tensor:
+    """(..., frame) -> (..., patch, size). Zeros give the first and last frame `margin` more, and fill the last patch."""
+    padded = frames.shape[-1] + 2 * margin
+    fill = max(0, size - padded) or -(padded - size) % stride
+    return nn.functional.pad(frames, (margin, margin + fill)).unfold(-1, size, stride)
+
+
+def in_chunks(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    return torch.cat([network(chunk) for chunk in inputs.split(_PATCHES_AT_ONCE)])
+
+
+def cross_fade(pieces: Tensor, stride: int, frames: int) -> Tensor:
+    """The inverse of `patches`, with linear fades where they overlap: (..., patch, size) -> (..., `frames`)."""
+    count, size = pieces.shape[-2:]
+    ramp = torch.arange(1, size + 1, device=pieces.device, dtype=pieces.real.dtype)
+    fade = torch.minimum(ramp, ramp.flip(0))
+    places = (torch.arange(count, device=pieces.device)[:, None] * stride + ramp.long() - 1).flatten()
+    length = (count - 1) * stride + size
+    total = pieces.new_zeros(*pieces.shape[:-2], length).index_add(-1, places, (pieces * fade).flatten(-2))
+    return (total / fade.new_zeros(length).index_add(0, places, fade.repeat(count)))[..., :frames]

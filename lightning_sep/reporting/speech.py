@@ -1,0 +1,52 @@
+"""Word error rates, STOI and PESQ as tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.evaluation.results import Results
+from lightning_sep.metrics import statistics
+from lightning_sep.reporting.tables import Cell, Table
+
+_COLUMNS = {"wer": ["WER (%)", "errors", "words"], "stoi": ["STOI"], "pesq": ["PESQ"]}
+
+
+def _cells(scores: Sequence[dict[str, Any]], metrics: Sequence[str]) -> list[Cell]:
+    cells: list[Cell] = []
+    for metric in metrics:
+        if metric == "wer":
+            errors, words = (sum(each.get(key, 0) for each in scores) for key in ("errors", "words"))
+            cells += [100 * errors / words if words else np.nan, errors, words]
+        else:
+            cells.append(float(statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))))
+    return cells
+
+
+def _method(systems: Sequence[Results], metrics: Sequence[str]) -> str:
+    names = ", ".join(dict.fromkeys(str(system.setup["speech"]["recognizer"]) for system in systems))
+    parts = [f"WER: {names}, all errors over all words of the transcribed tracks."] if "wer" in metrics else []
+    if others := [metric.upper() for metric in metrics if metric != "wer"]:
+        parts.append(f"{', '.join(others)}: against the speech at the reference microphone, mean over tracks.")
+    return " ".join(parts)
+
+
+def speech_table(systems: Sequence[Results], tracks: Sequence[str]) -> Table | None:
+    """A row per system, with the speech metrics that all of them have."""
+    metrics = [metric for metric in _COLUMNS if all(metric in system.speech_metrics for system in systems)]
+    if not metrics:
+        return None
+    rows = [[system.name, *_cells([system.tracks[name].speech for name in tracks], metrics)] for system in systems]
+    columns = ["system", *(column for metric in metrics for column in _COLUMNS[metric])]
+    return Table("The speech as one channel", _method(systems, metrics), columns, rows)
+
+
+def utterance_table(results: Results) -> Table:
+    metrics = results.speech_metrics
+    texts = ["heard"] if "wer" in metrics else []
+    rows = [
+        [name, *(track.speech[key] for key in texts), *_cells([track.speech], metrics)]
+        for name, track in results.tracks.items()
+    ]
+    columns = ["track", *texts, *(column for metric in metrics for column in _COLUMNS[metric])]
+    return Table("The speech of each track", _method([results], metrics), columns, rows, labels=1 + len(texts))

@@ -1,0 +1,1 @@
+"""Corpora with true images, from clean sounds in simulated or measured rooms."""

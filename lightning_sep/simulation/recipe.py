@@ -1,0 +1,83 @@
+"""The settings of a simulation."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
+from lightning_sep.spatial.geometry import Geometry, as_geometry
+
+Decibels = Annotated[float, Field(ge=-60, le=60)]
+Seconds = Annotated[float, Field(ge=0, le=2)]
+Dimensions = tuple[Positive, Positive, Positive]
+
+
+class Recipe:
+    """Speech in noise, or the `stems` of a music corpus in a room. A pair of numbers is a range to draw from.
+
+    `lightning-sep data simulate --help` explains the arguments.
+    """
+
+    settings: dict[str, Any]
+
+    @checked
+    def __init__(
+        self,
+        speech: Path | None = None,
+        noise: Path | None = None,
+        stems: Path | None = None,
+        array: Geometry = None,
+        responses: Path | None = None,
+        microphones: Annotated[list[Size], Field(min_length=1)] | None = None,
+        snr: tuple[Decibels, Decibels] = (0.0, 10.0),
+        rt60: tuple[Seconds, Seconds] = (0.2, 0.4),
+        smallest_room: Dimensions = (4.0, 4.0, 2.5),
+        largest_room: Dimensions = (9.0, 8.0, 4.0),
+        distance: tuple[Positive, Positive] | None = None,
+        azimuths: list[float] | None = None,
+        talkers: Size = 1,
+        noise_places: Annotated[int, Field(ge=2, le=64)] = 6,
+        train: Count | None = None,
+        valid: Count | None = None,
+        test: Count | None = None,
+        rooms: Size = 40,
+        seconds: Positive | None = None,
+        test_seconds: Positive | None = None,
+        variation: Annotated[NonNegative, Field(le=2)] = 1.0,
+        sample_rate: Annotated[int, Field(ge=4000, le=192000)] | None = None,
+        layout: Literal["folders", "chime3"] = "folders",
+        seed: Count = 0,
+    ) -> None:
+        if (speech is None) != (noise is None) or (speech is None) == (stems is None):
+            raise LightningSepError("give --speech and --noise, or --stems")
+        if array and responses:
+            raise LightningSepError("--responses were measured with an array of their own; leave out --array")
+        if layout == "chime3" and (stems or talkers > 1 or sample_rate not in (None, 16000)):
+            raise LightningSepError("the chime3 layout holds one talker in noise at 16 kHz")
+        ranges = [("snr", snr), ("rt60", rt60), ("distance", distance or (1, 1))]
+        for name, (low, high) in ranges + [("room", pair) for pair in zip(smallest_room, largest_room, strict=True)]:
+            if low > high:
+                raise LightningSepError(f"{name}: the range {low:g} to {high:g} runs backwards")
+        self.speech, self.noise, self.stems, self.responses = speech, noise, stems, responses
+        self.array = None if responses else array or as_geometry("pair_5cm" if stems else "chime3")
+        self.microphones, self.snr, self.rt60 = microphones, snr, rt60
+        self.smallest_room, self.largest_room = smallest_room, largest_room
+        self.distance, self.azimuths, self.talkers, self.noise_places = distance, azimuths, talkers, noise_places
+        self.counts = {"train": train, "valid": valid, "test": test}
+        self.seconds = {"train": seconds, "valid": seconds, "test": test_seconds}
+        self.rooms, self.variation, self.sample_rate, self.layout, self.seed = (
+            rooms,
+            variation,
+            sample_rate,
+            layout,
+            seed,
+        )
+
+    def channels(self, present: int) -> list[int]:
+        """The indices of the chosen microphones among `present`."""
+        for number in self.microphones or []:
+            if number > present or (self.microphones and self.microphones.count(number) > 1):
+                raise LightningSepError(f"--microphones: expected distinct numbers from 1 to {present}, got {number}")
+        return [number - 1 for number in self.microphones or range(1, present + 1)]

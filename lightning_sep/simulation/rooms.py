@@ -1,0 +1,102 @@
+"""Impulse responses from sources to an array: by the image method in a random room, or measured."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.errors import LightningSepError
+from lightning_sep.simulation.recipe import Recipe
+from lightning_sep.spatial.geometry import direction, distances, positions
+
+_WALL_MARGIN = 0.25
+_NOISE_DISTANCE = 1.0  # at least, from the array's centre
+_TRIES = 500
+
+
+@dataclass(frozen=True)
+class Room:
+    """`responses` is (place, channel, sample), with the targets' places first and the noises' after them."""
+
+    responses: np.ndarray
+    description: dict[str, Any]
+
+
+def _target_places(recipe: Recipe, count: int, random: np.random.Generator) -> np.ndarray:
+    """(target, 3), in the array's own coordinates."""
+    assert recipe.array
+    if recipe.azimuths is not None and len(recipe.azimuths) < count:
+        raise LightningSepError(f"--azimuths: {len(recipe.azimuths)} directions for {count} sources")
+    if (talker := recipe.array.get("talker")) and not (recipe.distance or recipe.azimuths or recipe.stems):
+        low, high, _ = np.array(list(talker.values())).T
+        return (low + high) / 2 + (high - low) * random.uniform(-0.25, 0.25, (count, 3))  # its middle half
+    evenly = np.arange(count) * min(45, 360 / count) + (0 if recipe.stems else random.uniform(0, 360))
+    rays = direction(np.array(recipe.azimuths[:count]) if recipe.azimuths else evenly)
+    return positions(recipe.array).mean(axis=0) + random.uniform(*recipe.distance or (1, 1), (count, 1)) * rays
+
+
+def _arrange(recipe: Recipe, targets: np.ndarray, noises: int, random: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The room's size, and in it the microphones and all sources."""
+    assert recipe.array
+    own = np.concatenate([positions(recipe.array), targets]) - positions(recipe.array).mean(axis=0)
+    for _ in range(_TRIES):
+        size = random.uniform(recipe.smallest_room, recipe.largest_room)
+        centre = np.array([*size[:2] * random.uniform(0.3, 0.7, 2), min(size[2] / 2, random.uniform(1.0, 1.5))])
+        cos, sin, _ = direction(random.uniform(0, 360))
+        placed = centre + own @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+        others = random.uniform(0, 1, (20 * noises, 3)) * (size - 2 * _WALL_MARGIN) + _WALL_MARGIN
+        others = others[np.linalg.norm(others - centre, axis=1) > _NOISE_DISTANCE][:noises]
+        if len(others) == noises and (placed > _WALL_MARGIN).all() and (placed < size - _WALL_MARGIN).all():
+            return size, placed[: -len(targets)], np.concatenate([placed[-len(targets) :], others])
+    raise LightningSepError("the array and the sources do not fit in the room; enlarge it or lower --distance")
+
+
+def simulated_room(recipe: Recipe, targets: int, noises: int, rate: int, random: np.random.Generator) -> Room:
+    import pyroomacoustics
+
+    places = _target_places(recipe, targets, random)
+    size, microphones, sources = _arrange(recipe, places, noises, random)
+    microphones = microphones[recipe.channels(len(microphones))]
+    if distances(sources, microphones).min() < 0.02:
+        raise LightningSepError("a source would be within 2 cm of a microphone; change --distance or --azimuths")
+    rt60, absorption, order = random.uniform(*recipe.rt60), 1.0, 0
+    if rt60:
+        try:
+            absorption, order = pyroomacoustics.inverse_sabine(rt60, size)
+        except ValueError:
+            raise LightningSepError(
+                f"--rt60: {rt60:.2f} s is too short for a room of {' x '.join(f'{side:.1f}' for side in size)} m; "
+                "raise it, shrink the room, or give 0 for no echoes"
+            ) from None
+    pyroomacoustics.constants.set("num_threads", 1)  # its sums depend on the number of threads
+    # Two thirds of the order reach -40 dB, with under a third of the images.
+    room = pyroomacoustics.ShoeBox(
+        size, fs=rate, materials=pyroomacoustics.Material(absorption), max_order=math.ceil(order * 2 / 3)
+    )
+    room.add_microphone_array(microphones.T)
+    for source in sources:
+        room.add_source(source)
+    room.compute_rir()
+    length = round((rt60 + 0.06) * rate)
+    responses = np.array([[fit_length(response, length) for response in row] for row in room.rir], np.float32)
+    description = {"room": size.round(3).tolist(), "rt60": round(rt60, 3), "positions": places.round(4).tolist()}
+    return Room(responses.swapaxes(0, 1), description)
+
+
+def measured_room(recipe: Recipe, targets: int, noises: int, rate: int, random: np.random.Generator) -> Room:
+    """Each audio file in the folder is one place, with a channel per microphone."""
+    assert recipe.responses
+    paths = sorted(filter(io.is_audio, recipe.responses.glob("*")))
+    if len(paths) < (needed := targets + min(2, noises)):
+        raise LightningSepError(f"{recipe.responses}: holds {len(paths)} responses; these scenes need {needed} places")
+    paths = [paths[index] for index in random.permutation(len(paths))[: targets + noises]]
+    found = [resample(*io.read(path), rate) for path in paths]
+    for path, response in zip(paths, found, strict=True):
+        if len(response) != len(found[0]):
+            raise LightningSepError(f"{path}: has {len(response)} channels, but {paths[0].name} has {len(found[0])}")
+    length = max(response.shape[-1] for response in found)
+    responses = np.stack([fit_length(response[recipe.channels(len(response))], length) for response in found])
+    return Room(responses, {"responses": [path.name for path in paths]})

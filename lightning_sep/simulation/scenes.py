@@ -1,0 +1,98 @@
+"""Playing sounds in a room. Images are (source, channel, sample)."""
+
+import functools
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import fft
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.errors import LightningSepError
+from lightning_sep.simulation.material import Clip
+from lightning_sep.simulation.rooms import Room
+
+_SENSOR_NOISE = 10 ** (-40 / 20)  # beside the noise; without any, close microphones are too alike at low frequencies
+
+
+@functools.lru_cache(maxsize=32)
+def _mono(path: Path, modified: int, rate: int) -> np.ndarray:
+    waveform, own_rate = io.read(path)
+    if not waveform.any():
+        raise LightningSepError(f"{path}: is silent")
+    # The loudest channel, because the mean of spaced microphones is comb-filtered.
+    return resample(waveform[np.square(waveform).sum(axis=1).argmax()], own_rate, rate)
+
+
+def _read(clip: Clip, rate: int) -> np.ndarray:
+    return _mono(clip.path, clip.path.stat().st_mtime_ns, rate)
+
+
+def _colour(bins: int, decibels: float, random: np.random.Generator) -> np.ndarray:
+    """A smooth random gain per bin."""
+    curve = np.interp(np.sqrt(np.linspace(0, 1, bins)), np.linspace(0, 1, 8), random.uniform(-1, 1, 8))
+    return (10 ** (decibels * curve / 20)).astype(np.float32)
+
+
+def convolve(dry: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """(source, sample) and (source, channel, sample) -> images as long as the sounds."""
+    size = fft.next_fast_len(dry.shape[-1] + responses.shape[-1], real=True)
+    return fft.irfft(fft.rfft(dry, size)[:, None] * fft.rfft(responses, size), size)[..., : dry.shape[-1]]
+
+
+def _talker(clip: Clip, rate: int, limit: int | None, variation: float, random: np.random.Generator) -> np.ndarray:
+    speech = resample(_read(clip, rate), rate * round(2 ** (variation * random.uniform(-0.2, 0.2)), 2), rate)
+    start = random.integers(max(0, len(speech) - limit) + 1) if limit else 0
+    speech = speech[start:][:limit]
+    if variation:
+        size = fft.next_fast_len(len(speech), real=True)
+        speech = fft.irfft(fft.rfft(speech, size) * _colour(size // 2 + 1, 5 * variation, random), size)[: len(speech)]
+    return speech
+
+
+def _noise(
+    clips: Sequence[Clip], responses: np.ndarray, length: int, rate: int, variation: float, random: np.random.Generator
+) -> np.ndarray:
+    """(channel, `length`): each place plays its own stretch of one of the clips."""
+    size = fft.next_fast_len(length + responses.shape[-1], real=True)
+    speed, first = round(2 ** (variation * random.uniform(-0.6, 0.6)), 1), random.random()
+    total = np.zeros((responses.shape[1], size // 2 + 1), np.complex64)
+    for place, response in enumerate(responses):
+        recording = _read(clips[place % len(clips)], rate)
+        start = round((first + place / len(responses)) * len(recording))
+        stretch = recording.take(np.arange(start, start + round(size * speed) + 1), mode="wrap")
+        gain = 10 ** (random.uniform(-5, 5) / 20) / recording.std()
+        total += np.float32(gain) * fft.rfft(resample(stretch, rate * speed, rate), size) * fft.rfft(response, size)
+    # The end of the convolution, where the room is already full of sound.
+    noise = fft.irfft(total * _colour(total.shape[1], 10 * variation, random), size)[:, -length:]
+    return noise + _SENSOR_NOISE * noise.std() * random.standard_normal(noise.shape, np.float32)
+
+
+def speech_scene(
+    talkers: Sequence[Clip],
+    noises: Sequence[Clip],
+    room: Room,
+    snr: float,
+    rate: int,
+    seconds: float | None,
+    variation: float,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, bool]:
+    """Each talker's image and then the noise's, and whether the first talker's utterance is whole.
+
+    The talkers are equally loud, and `snr` is that of their sum over all channels. `variation` scales random changes
+    of speed and colour, which stretch a small training set.
+    """
+    limit = None if seconds is None else max(1, round(seconds * rate))
+    dry = [_talker(clip, rate, limit, variation, random) for clip in talkers]
+    length = len(dry[0])
+    images = convolve(np.stack([fit_length(speech, length) for speech in dry]), room.responses[: len(dry)])
+    noise = _noise(noises, room.responses[len(dry) :], length, rate, variation, random)
+    images /= images.std(axis=(1, 2), keepdims=True) + 1e-20
+    noise *= images.sum(axis=0).std() / (noise.std() + 1e-20) * 10 ** (-snr / 20)
+    images = np.concatenate([images, noise[None]])
+    mixture = images.sum(axis=0)
+    peak = max(np.abs(images).max(), np.abs(mixture).max())
+    gain = min(10 ** (random.uniform(-32, -20) / 20) / (mixture.std() + 1e-20), 0.95 / (peak + 1e-20))
+    return images * np.float32(gain), limit is None or length < limit

@@ -1,0 +1,80 @@
+"""Training any network on the chain's own output, with gradients through the spatial stage."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_sep.data.datasets import Batch
+from lightning_sep.networks import ComplexEstimator
+from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import Positive, checked
+from lightning_sep.spatial import DirectEstimates
+from lightning_sep.training.module import MODULES, SeparationModule
+
+
+def negative_sdr(estimates: Tensor, targets: Tensor, mixture: Tensor, floor: float) -> Tensor:
+    """The mean over items and sources of 10 log10((‖ŝ - s‖² + τ) / (‖s‖² + τ)), with τ = `floor` ‖x‖².
+
+    Real (batch, source, ...) twice, and (batch, ...). τ keeps silent and solved sources from ruling the gradient.
+    """
+    least = floor * mixture.flatten(1).square().sum(dim=1, keepdim=True) + 1e-20
+    error, signal = (part.flatten(2).square().sum(dim=2) + least for part in (estimates - targets, targets))
+    return 10 * (error / signal).log10().mean()
+
+
+def relative_l1(estimates: Tensor, targets: Tensor, mixture: Tensor) -> Tensor:
+    """The mean over items and sources of ‖ŝ - s‖₁ / ‖x‖₁; shapes as in `negative_sdr`."""
+    scale = mixture.flatten(1).abs().sum(dim=1, keepdim=True) + 1e-10
+    return ((estimates - targets).flatten(2).abs().sum(dim=2) / scale).mean()
+
+
+@MODULES.register("end_to_end")
+class EndToEndModule(SeparationModule):
+    """A loss on the separated sources, for an estimator or a refiner of any kind.
+
+    Args:
+        through_spatial: separate with the chain's spatial stage. Otherwise the network's own complex estimates are
+            scored, or the Wiener mask of its PSDs.
+        domain: compare `waveform`s, the complex `images`, or `both`, as Luo and Yu do.
+        cost, floor: `negative_sdr` with its floor, or `relative_l1`.
+    """
+
+    @checked
+    def __init__(
+        self,
+        separator: Separator | dict[str, Any],
+        part: int = -1,
+        optimizer: dict[str, Any] | None = None,
+        through_spatial: bool = True,
+        domain: Literal["waveform", "images", "both"] = "waveform",
+        cost: Literal["sdr", "l1"] = "sdr",
+        floor: Positive = 0.01,
+    ) -> None:
+        super().__init__(separator, part, optimizer)
+        self.through_spatial, self.domain, self.cost, self.floor = through_spatial, domain, cost, floor
+
+    def _compare(self, *signals: Tensor) -> Tensor:
+        estimates, targets, mixture = (torch.view_as_real(s) if s.is_complex() else s for s in signals)
+        if self.cost == "l1":
+            return relative_l1(estimates, targets, mixture)
+        return negative_sdr(estimates, targets, mixture, self.floor)
+
+    def loss(self, batch: Batch) -> Tensor:
+        separator, waveform = self.separator, batch["mixture"]
+        mixture, alignment = separator.analyze(waveform)
+        if not self.through_spatial and isinstance(self.network, ComplexEstimator):
+            psd, covariance = self.network.images(mixture), None
+        else:
+            psd, covariance = separator.estimate(mixture, refiners=self.part)
+        stage = separator.spatial if self.through_spatial else DirectEstimates()
+        result = stage.run(mixture, psd, spatial_covariance=covariance)
+        assert result.images is not None
+        losses = []
+        if self.domain != "images":
+            estimates = separator.resynthesize(result, waveform.shape[-1], alignment)
+            losses.append(self._compare(estimates, batch["sources"], waveform))
+        if self.domain != "waveform":
+            targets = separator.stft(batch["sources"])
+            losses.append(self._compare(result.images, alignment.apply(targets) if alignment else targets, mixture))
+        return torch.stack(losses).sum()
