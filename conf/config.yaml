@@ -16,6 +16,7 @@ seed: 0
 checkpoint:
   every_n_steps: 500
   monitor: val/loss # chooses the weights that a stage keeps; val/sdr and val/sdr/<source> work too
+  average: null # such as 0.999: validate and keep a moving average of the weights, with this decay per step
 
 early_stopping:
   monitor: ${checkpoint.monitor}

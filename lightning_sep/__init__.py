@@ -7,9 +7,11 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that `lightning-sep --help` does not wait for torch.
 _EXPORTS = {
+    "BAEM": "spatial.fasst",
     "BSSEval": "metrics.metric",
     "BandSplitRNN": "networks.band_split",
     "CHiME3DataModule": "data.datamodule",
+    "CNMF": "spatial.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
     "CNNAutoencoderModule": "training.cnn_autoencoder",
     "DNN": "networks.dnn",
@@ -26,7 +28,9 @@ _EXPORTS = {
     "MultichannelEM": "spatial.em",
     "NMFEnhancer": "networks.grais",
     "NugrahaModule": "training.nugraha",
+    "PanningMNMF": "spatial.mnmf",
     "RatioMask": "spatial.mask",
+    "SSEM": "spatial.fasst",
     "STFT": "audio.stft",
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.scores",
@@ -36,7 +40,9 @@ _EXPORTS = {
     "bss_sdr": "metrics.bss",
     "downmix": "separation.downmix",
     "load": "separation.loading",
+    "model_based": "separation.builtin",
     "save": "separation.model_file",
+    "separate_blocks": "separation.blocks",
     "si_sdr": "metrics.ratios",
     "track_sdr": "metrics.ratios",
 }
@@ -60,15 +66,21 @@ if TYPE_CHECKING:
     from lightning_sep.networks.grais import DNNB as DNNB
     from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
+    from lightning_sep.separation.blocks import separate_blocks as separate_blocks
+    from lightning_sep.separation.builtin import model_based as model_based
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.downmix import downmix as downmix
     from lightning_sep.separation.loading import load as load
     from lightning_sep.separation.model_file import save as save
     from lightning_sep.separation.transfer import adapt as adapt
+    from lightning_sep.spatial.cnmf import CNMF as CNMF
     from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
     from lightning_sep.spatial.em import MultichannelEM as MultichannelEM
+    from lightning_sep.spatial.fasst import BAEM as BAEM
+    from lightning_sep.spatial.fasst import SSEM as SSEM
     from lightning_sep.spatial.front_end import FrontEnd as FrontEnd
     from lightning_sep.spatial.mask import RatioMask as RatioMask
+    from lightning_sep.spatial.mnmf import PanningMNMF as PanningMNMF
     from lightning_sep.training.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule
     from lightning_sep.training.end_to_end import EndToEndModule as EndToEndModule
     from lightning_sep.training.grais import GraisModule as GraisModule

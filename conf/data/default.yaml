@@ -21,6 +21,8 @@ augment:
   channel_swap: 0.0 # chance per source
   remix: 0.0 # chance that the sources come from different songs
   semitones: 0.0 # pitch and speed together, within ± this
+  equalize_db: 0.0 # a smooth random frequency response per source, within ± this
+  reverb: 0.0 # chance per source
 
 num_workers: null # null chooses from the cores per device
 cache_dir: null # for decoded audio; null is $LIGHTNING_SEP_CACHE or the user's cache folder

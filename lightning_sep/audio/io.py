@@ -1,14 +1,17 @@
 """Audio files as float32 arrays of shape (channel, sample): libsndfile first, FFmpeg's libraries for the rest."""
 
+import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import av
 import numpy as np
 import soundfile
 
+from lightning_sep.audio import damage
 from lightning_sep.errors import LightningSepError
 from lightning_sep.files import atomic
 
@@ -16,6 +19,10 @@ AUDIO_SUFFIXES = frozenset(
     [".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".m4a", ".mp4", ".aac", ".aif", ".aiff", ".w64", ".rf64", ".caf"]
 )
 _UNCOMPRESSED = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC reports PCM too, and seeks exactly
+# Separated when found in a folder, but never taken for a corpus's stem.
+OTHER_SUFFIXES = frozenset([".mkv", ".mka", ".mov", ".m4v", ".webm", ".avi", ".wma", ".wmv", ".aifc", ".au", ".ac3"])
+_CODEC_SLACK = 0.2  # seconds by which a lossy stream may differ from its header
+_BLOCK = 2**16
 
 
 @dataclass(frozen=True)
@@ -58,21 +65,38 @@ def probe(path: Path, stream: int = 0) -> AudioFile:
     """Describe one audio stream of a file without decoding it."""
     if not path.is_file():
         raise LightningSepError(f"{path}: no such file")
-    if stream == 0:
+    if damage.inspect(path) and stream == 0:
         try:
-            info = soundfile.info(path)
-            return AudioFile(path, info.samplerate, info.channels, info.frames, info.subtype.startswith(_UNCOMPRESSED))
+            with sound_file(path) as info:
+                damage.check_log(path, info.extra_info)
+                if info.frames < 2**62:  # or it does not know
+                    seekable = info.subtype.startswith(_UNCOMPRESSED)
+                    return AudioFile(path, info.samplerate, info.channels, info.frames, seekable)
         except soundfile.LibsndfileError:
             pass
-    with _naming(path), av.open(str(path.absolute())) as container:
+    with _naming(path), _container(path) as container:
         if stream >= len(container.streams.audio):
             raise LightningSepError(f"{path}: has {len(container.streams.audio)} audio streams, expected {stream + 1}")
         audio = container.streams.audio[stream]
-        if audio.duration is not None and audio.time_base is not None:
+        if not audio.codec_context or not audio.rate or not audio.channels:
+            raise LightningSepError(f"{path}: cannot be read as audio (no sound in a known encoding)")
+        if audio.duration and audio.time_base and "mp4" in container.format.name:  # others may only estimate it
             length = round(audio.duration * audio.time_base * audio.rate)
         else:
             length = sum(frame.samples for frame in container.decode(audio))
+            declared = (container.duration or 0) / av.time_base * audio.rate
+            if "matroska" in container.format.name and len(container.streams) == 1:
+                _check_length(path, length, declared, audio.rate)
         return AudioFile(path, audio.rate, audio.channels, length, seekable=False, stream=stream)
+
+
+def _container(path: Path) -> Any:
+    return av.open(f"file:{path.absolute()}", options={"protocol_whitelist": "file"}, metadata_errors="ignore")
+
+
+def _check_length(path: Path, found: int, declared: float, sample_rate: int) -> None:
+    if found < declared - _CODEC_SLACK * sample_rate:
+        raise damage.truncated(path, found, declared, "samples")
 
 
 def probe_channels(paths: Sequence[Path]) -> AudioFile:
@@ -89,26 +113,69 @@ def probe_channels(paths: Sequence[Path]) -> AudioFile:
     return replace(first, channels=len(files), siblings=tuple(file.path for file in others))
 
 
+def _decoded(file: AudioFile) -> Iterator[np.ndarray]:
+    with _naming(file.path), _container(file.path) as container:
+        planar = av.AudioResampler(format="fltp")
+        for frame in container.decode(container.streams.audio[file.stream]):
+            if (frame.rate, frame.layout.nb_channels) != (file.sample_rate, file.channels):
+                raise LightningSepError(f"{file.path}: its sample rate or channels change partway")
+            yield from (block.to_ndarray() for block in planar.resample(frame))
+
+
+def _read_in_turn(file: AudioFile) -> Iterator[np.ndarray]:
+    with _naming(file.path), ExitStack() as stack:
+        opened = [stack.enter_context(sound_file(path)) for path in file.paths]
+        while (parts := [each.read(_BLOCK, dtype="float32", always_2d=True).T for each in opened])[0].size:
+            yield _joined(file, parts)
+
+
+def blocks(file: AudioFile) -> Iterator[np.ndarray]:
+    """Consecutive pieces, (channel, sample), without the padding that a codec adds at the end."""
+    count, excess = 0, []
+    for block in _read_in_turn(file) if file.stream is None else _decoded(file):
+        declared = max(0, file.length - count)
+        count += check_finite(file.path, block).shape[1]
+        excess.append(block[:, declared:])
+        yield block[:, :declared]
+        if count > file.length + _CODEC_SLACK * file.sample_rate:  # no padding, but a header that is wrong
+            yield from excess
+            excess = []
+        excess = excess if count > file.length else []
+    if not count:
+        raise LightningSepError(f"{file.path}: holds no samples")
+    _check_length(file.path, count, file.length, 0 if file.seekable else file.sample_rate)
+
+
 def decode(file: AudioFile) -> np.ndarray:
     """The whole stream, (channel, sample). A lossy codec may give up to a frame more than `file.length`."""
     if file.stream is None:
-        return read_range(file, 0, -1)
-    with _naming(file.path), av.open(str(file.path.absolute())) as container:
-        planar = av.AudioResampler(format="fltp")
-        frames = container.decode(container.streams.audio[file.stream])
-        blocks = [block.to_ndarray() for frame in frames for block in planar.resample(frame)]
-    return np.concatenate(blocks, axis=1) if blocks else np.zeros((file.channels, 0), np.float32)
+        waveform = read_range(file, 0, -1)
+    else:
+        waveform = np.concatenate([np.zeros((file.channels, 0), np.float32), *_decoded(file)], axis=1)
+    _check_length(file.path, waveform.shape[1], file.length, file.sample_rate)
+    return waveform
+
+
+def sound_file(path: Path, *settings: Any, **named: Any) -> soundfile.SoundFile:
+    """Opened by a name that need not be valid Unicode."""
+    return soundfile.SoundFile(os.fsencode(path) if os.name == "posix" else path, *settings, **named)
+
+
+def _joined(file: AudioFile, parts: Sequence[np.ndarray]) -> np.ndarray:
+    for path, part in zip(file.paths, parts, strict=True):
+        if part.shape != parts[0].shape:
+            raise LightningSepError(f"{path}: is not as long as {file.path.name}")
+    return np.concatenate(parts) if file.siblings else parts[0]
 
 
 def read_range(file: AudioFile, start: int, length: int) -> np.ndarray:
     """Up to `length` samples from `start`, (channel, sample), by seeking."""
     parts = []
     for path in file.paths:
-        with _naming(path):
-            parts.append(soundfile.read(path, frames=length, start=start, dtype="float32", always_2d=True)[0].T)
-        if parts[-1].shape != parts[0].shape:
-            raise LightningSepError(f"{path}: is not as long as {file.path.name}")
-    return np.concatenate(parts) if file.siblings else parts[0]
+        with _naming(path), sound_file(path) as opened:
+            opened.seek(min(start, opened.frames))
+            parts.append(opened.read(length, dtype="float32", always_2d=True).T)
+    return _joined(file, parts)
 
 
 def check_finite(path: Path, waveform: np.ndarray) -> np.ndarray:
@@ -126,13 +193,16 @@ def read(path: str | Path | AudioFile) -> tuple[np.ndarray, int]:
     return check_finite(file.path, waveform), file.sample_rate
 
 
+def wav_container(values: int) -> str:
+    return "WAV" if values * 4 < 2**32 - 2**16 else "RF64"
+
+
 def write(path: str | Path, waveform: np.ndarray, sample_rate: int, subtype: str = "FLOAT") -> None:
     """Write (channel, sample) as WAV; by default as floats, which cannot clip."""
     if not np.isfinite(waveform).all():
         raise LightningSepError(f"{path}: refusing to write NaN or infinite samples")
-    container = "WAV" if waveform.size * 4 < 2**32 - 2**16 else "RF64"
     try:
         with atomic(Path(path)) as scratch:
-            soundfile.write(scratch, waveform.T, sample_rate, subtype=subtype, format=container)
+            soundfile.write(scratch, waveform.T, sample_rate, subtype=subtype, format=wav_container(waveform.size))
     except soundfile.LibsndfileError as error:
         raise LightningSepError(f"{path}: cannot be written ({error.error_string})") from None

@@ -16,7 +16,7 @@ from lightning_sep.errors import Interrupted, LightningSepError
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(data.app, name="data")
 
-_MODEL_HELP = "A model file, a run directory, a Lightning checkpoint or wandb:ENTITY/PROJECT/NAME:ALIAS."
+_MODEL_HELP = "A name from `list`, a model file, a run directory, a checkpoint or wandb:ENTITY/PROJECT/NAME:ALIAS."
 Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
@@ -86,10 +86,14 @@ def separate(
     model: Annotated[str, Option(help=_MODEL_HELP)],
     out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")],
     overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
-    split: Annotated[str | None, Option(help="Of a corpus, only this split.")] = None,
+    split: Annotated[str | None, Option(help="Take INPUT as a corpus, and separate this split, or all.")] = None,
     kaldi: Annotated[
         bool, Option("--kaldi", help="Write only the speech, in mono, as Kaldi's recipe expects.")
     ] = False,
+    kind: Annotated[str, Option("--format", help="float, pcm16 or pcm24 WAV, or flac.")] = "float",
+    block_seconds: Annotated[
+        float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
+    ] = None,
     device: Device = "cpu",
 ) -> None:
     """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
@@ -98,7 +102,7 @@ def separate(
     """
     from lightning_sep.cli.separate import separate_files
 
-    if not separate_files(inputs, model, out, overwrite, device, split, kaldi):
+    if not separate_files(inputs, model, out, overwrite, device, split, kaldi, kind, block_seconds):
         raise typer.Exit(1)
 
 
@@ -110,7 +114,8 @@ def evaluate(
     model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
     estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
     anchor: Annotated[
-        str | None, Option(help="mixture, unprocessed, delay_and_sum, oracle_binary, oracle_ratio or oracle_wiener.")
+        str | None,
+        Option(help="mixture, unprocessed, delay_and_sum, or oracle_ and one of binary, ratio, wiener and spectra."),
     ] = None,
     split: Annotated[str | None, Option(help="train, valid or test. Default: test, or the only split.")] = None,
     protocol: Annotated[str, Option(help="v4 (1 s windows), v3 (whole track) or sisec2016.")] = "v4",

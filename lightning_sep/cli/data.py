@@ -9,11 +9,42 @@ from typer import Argument, Option
 
 from lightning_sep.errors import LightningSepError
 
-app = typer.Typer(no_args_is_help=True, help="Obtain and simulate corpora.", rich_markup_mode=None)
+app = typer.Typer(no_args_is_help=True, help="Check, obtain and simulate corpora.", rich_markup_mode=None)
 
 
 def _numbers(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, show_default=False)
+
+
+@app.command()
+def check(
+    root: Annotated[Path, Argument(help="The corpus, as for data.root.", show_default=False)],
+    excerpt_seconds: Annotated[float, Option(help="Name the training tracks that are shorter than this.")] = 3.0,
+    quick: Annotated[bool, Option("--quick", help="Read only the headers, not the audio.")] = False,
+    strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
+) -> None:
+    """Say what a corpus holds, and list all its problems. The exit status is 1 if there is an error."""
+    from lightning_sep.data.check import check_corpus
+
+    found = check_corpus(root.expanduser(), excerpt_seconds, listen=not quick)
+    tracks = [track for split in found.tracks.values() for track in split]
+    files = [file for track in tracks for file in track.files_with_mixture]
+    print(f"Layout: {found.layout}\nSources: {', '.join(found.sources)}")
+    print(f"Sample rates: {', '.join(f'{rate} Hz' for rate in sorted({file.sample_rate for file in files}))}")
+    print(f"Channels: {', '.join(map(str, sorted({file.channels for file in files})))}")
+    for split, usable in found.tracks.items():
+        seconds, faulty = sum(track.duration for track in usable), found.counts[split] - len(usable)
+        line = f"{split}: {found.counts[split]} tracks, {seconds / 3600:.2f} hours ({seconds / 60:.1f} min)"
+        print(line + (f" without the {faulty} that cannot be used" if faulty else ""))
+    if found.layout == "chime3":
+        kinds = Counter(track.ground_truth for track in tracks)
+        print(f"Ground truth: {'; '.join(f'{kind}: {count}' for kind, count in kinds.items())}")
+    for kind, problems in (("error", found.errors), ("warning", found.warnings)):
+        for problem in problems:
+            print(f"{kind}: {problem}")
+    print(f"Errors: {len(found.errors)}. Warnings: {len(found.warnings)}.")
+    if found.errors or (strict and found.warnings):
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -36,6 +67,7 @@ def simulate(
     noise: Annotated[Path | None, Option(help="A folder of noise recordings.")] = None,
     stems: Annotated[Path | None, Option(help="A music corpus to place in rooms, instead of those two.")] = None,
     array: Annotated[str | None, Option(help="A name or a geometry file. Default: chime3; pair_5cm for stems.")] = None,
+    random_array: Annotated[int | None, Option(help="Instead, a new array of this many microphones per room.")] = None,
     responses: Annotated[Path | None, Option(help="Measured responses, a multichannel file per place.")] = None,
     microphones: Annotated[str | None, _numbers("1,2,...", "Only these of the array or the responses.")] = None,
     snr: Annotated[str, Option(metavar="LOW[,HIGH]", help="In dB, over all channels.")] = "0,10",
@@ -58,7 +90,7 @@ def simulate(
     workers: Annotated[int, Option(min=1, help="Processes; they do not change the result.")] = 1,
 ) -> None:
     """Make a corpus with true images: speech in noise, or music stems in a room."""
-    given = {key: value for key, value in locals().items() if key not in ("out", "room", "workers")}
+    given: dict[str, Any] = {key: value for key, value in locals().items() if key not in ("out", "room", "workers")}
     from lightning_sep.simulation.corpus import simulate as make
     from lightning_sep.simulation.recipe import Recipe
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.model import data_settings, open_model
+from lightning_sep.cli.model import data_settings, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
-from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, System
+from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
 from lightning_sep.overrides import parse
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
 from lightning_sep.separation.model_file import FILE_NAME
@@ -33,6 +33,8 @@ def choose_system(
         system = Model(open_model(model, settings, device), name)
     elif anchor == DelayAndSum.name:
         system = DelayAndSum(FrontEnd(**{key.removeprefix("front_end."): v for key, v in parse(settings).items()}))
+    elif anchor == OracleSpectra.name:
+        system = OracleSpectra(spatial_settings({"name": "em"}, parse(settings)))
     else:
         for key in parse(settings):
             raise unknown("setting without --model", key, ["data.sources", "data.chime"])

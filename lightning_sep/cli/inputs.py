@@ -3,7 +3,7 @@
 import glob
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,18 @@ import numpy as np
 from lightning_sep.audio import io
 from lightning_sep.data.chime import ChimeCorpus, open_corpus
 from lightning_sep.data.chime_layout import Channels, Place, channel_sets, find_data
-from lightning_sep.data.corpus import Corpus, Track
-from lightning_sep.data.layouts import is_stem_file
+from lightning_sep.data.corpus import Track
 from lightning_sep.errors import LightningSepError
 
-Audio = tuple[np.ndarray, int, int]  # (channel, sample), its rate, and how many of its first samples are context
+
+@dataclass(frozen=True)
+class Audio:
+    """`blocks` are consecutive (channel, sample), with about `values` samples in all. The first `context` are extra."""
+
+    blocks: Iterable[np.ndarray]
+    sample_rate: int
+    values: int
+    context: int = 0
 
 
 @dataclass(frozen=True)
@@ -32,27 +39,25 @@ class Recording:
     kaldi_name: str = ""
 
 
-def _read_file(path: Path) -> Audio:
-    return *io.read(path), 0
-
-
-def _read_channels(paths: Sequence[Path]) -> Audio:
-    return *io.read(io.probe_channels(paths)), 0
+def _read_files(*paths: Path) -> Audio:
+    file = io.probe_channels(paths) if paths[1:] else io.probe(*paths)
+    return Audio(io.blocks(file), file.sample_rate, file.channels * file.length)
 
 
 def _read_track(track: Track) -> Audio:
-    return track.load()[0], track.sample_rate, 0
+    mixture = track.load()[0]
+    return Audio([mixture], track.sample_rate, mixture.size)
 
 
 def _read_utterance(corpus: ChimeCorpus, place: Place) -> Audio:
     mixture, rate = io.read(corpus.mixture(place))
     context = corpus.utterance(place).context() if corpus.selection.context_seconds else mixture[:, :0]
-    return np.concatenate([context, mixture], axis=1), rate, context.shape[1]
+    return Audio([context, mixture], rate, mixture.size, context.shape[1])
 
 
 def _file(path: Path) -> Recording:
     name = re.sub(r"(?i)(?<=.)\.stem$", "", path.stem)
-    return Recording(path, name if name.strip(".") else path.name, partial(_read_file, path))
+    return Recording(path, name if name.strip(".") else path.name, partial(_read_files, path))
 
 
 def _from_files(paths: Sequence[Path]) -> list[Recording]:
@@ -64,29 +69,19 @@ def _from_files(paths: Sequence[Path]) -> list[Recording]:
             channels = channel_sets(name.parent.glob(f"{glob.escape(name.name.partition('.')[0])}.*"))[name]
         files = [path for number, path in channels.items() if number]
         found += (
-            [Recording(name, name.name, partial(_read_channels, files))]
+            [Recording(name, name.name, partial(_read_files, *files))]
             if files[1:]
             else map(_file, files or channels.values())
         )
     return found
 
 
-def _music_corpus(root: Path) -> Corpus | None:
-    """A corpus only if it has splits: a folder of albums would pass for a folder of tracks."""
-    try:
-        corpus = Corpus(root)
-        tracks = [track for split in corpus.splits for track in corpus.tracks(split)]
-    except LightningSepError:
-        return None
-    in_containers = any(is_stem_file(track.files[0].path) for track in tracks)
-    return corpus if "all" not in corpus.splits and not in_containers else None
-
-
 def _from_corpus(root: Path, split: str | None, chime: dict[str, Any] | None) -> list[Recording] | None:
-    corpus = open_corpus(root, chime=chime) if find_data(root) else _music_corpus(root)
-    if corpus is None:
+    """Any folder of albums could pass for a folder of tracks, so only a split, CHiME or a simulation makes it one."""
+    if not (split or find_data(root) or (root / "scenes.json").is_file()):
         return None
-    splits = [split] if split else corpus.splits
+    corpus = open_corpus(root, chime=chime)
+    splits = corpus.splits if split in (None, "all") else [str(split)]
     if isinstance(corpus, ChimeCorpus):
         return [
             Recording(
@@ -113,7 +108,9 @@ def _audio_below(folder: Path, out: Path) -> list[Path]:
     found = [
         path
         for path in sorted(folder.rglob("*"))
-        if io.is_audio(path) and not (inside and path.resolve().is_relative_to(results))
+        if (io.is_audio(path) or (path.suffix.lower() in io.OTHER_SUFFIXES and path.is_file()))
+        and not any(io.is_hidden(Path(part)) for part in path.relative_to(folder).parts)
+        and not (inside and path.resolve().is_relative_to(results))
     ]
     if not found:
         raise LightningSepError(f"{folder}: holds no audio files")
@@ -152,6 +149,4 @@ def find_recordings(
             files += _audio_below(path, out)
     if (split or chime) and not in_corpora:
         raise LightningSepError("--split and data.chime choose from a corpus, and no input is the root of one")
-    if chime and not any(recording.kaldi_folder for recording in in_corpora):
-        raise LightningSepError("data.chime is for the CHiME layout, and no input has it")
     return _distinct(_from_files(list({file.resolve(): file for file in files}.values())) + in_corpora)

@@ -9,6 +9,12 @@ from typing import Any
 from lightning_sep.errors import LightningSepWarning
 
 
+def printable(text: str) -> str:
+    """A file name may hold what the terminal's encoding cannot."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
 def report(kind: str, problem: object) -> None:
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}"

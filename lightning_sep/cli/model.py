@@ -7,6 +7,7 @@ import torch
 
 from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.overrides import assign, group_file, parse
+from lightning_sep.separation.builtin import UNTRAINED, model_based
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
 from lightning_sep.settings import Count, check_value, setting_names
@@ -34,16 +35,29 @@ def _front_end(current: FrontEnd | None, given: dict[str, Any]) -> FrontEnd | No
     return FrontEnd(**{**(current.settings if current else {}), **changes})
 
 
+def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: str) -> dict[str, Any]:
+    """A stage's description after the settings in `given`. `others` are suggested for a key that it does not take."""
+    spatial = group_file("spatial", str(given.pop("spatial"))) if "spatial" in given else dict(current)
+    names = set(setting_names(SPATIAL_STAGES[spatial["name"]])) - {"sample_rate", "hop"}
+    keys = {f"spatial.{name}": name for name in names}
+    for key, value in given.items():
+        if key not in keys:
+            raise unknown("setting", key, ["spatial", *others, *keys])
+        spatial[keys[key]] = value
+    return spatial
+
+
 def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners;
-    `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment.
+    `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment;
+    `talkers=N` is for `ssem` and `baem`.
     """
     given = parse(overrides)
     try:
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError) as error:
         raise LightningSepError(f"--device {device}: {first_line(error)}") from None
-    separator = load(model, device)
+    separator = model_based(model, given.pop("talkers", 1)) if model in UNTRAINED else load(model)
 
     kept = check_value("refiners", given.pop("refiners", len(separator.refiners)), Count)
     if kept > len(separator.refiners):
@@ -51,13 +65,6 @@ def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     del separator.refiners[kept:]
     separator.front_end = _front_end(separator.front_end, given)
 
-    spatial = (
-        group_file("spatial", str(given.pop("spatial"))) if "spatial" in given else separator.describe()["spatial"]
-    )
-    keys = {f"spatial.{name}": name for name in setting_names(SPATIAL_STAGES[spatial["name"]])}
-    for key, value in given.items():
-        if key not in keys:
-            raise unknown("setting", key, ["spatial", "refiners", "front_end", *keys])
-        spatial[keys[key]] = value
-    separator.spatial = SPATIAL_STAGES.build(spatial, sample_rate=separator.sample_rate).to(device)
-    return separator
+    spatial = spatial_settings(separator.describe()["spatial"], given, "refiners", "front_end")
+    separator.spatial = SPATIAL_STAGES.build(spatial, sample_rate=separator.sample_rate, hop=separator.stft.hop)
+    return separator.to(device)

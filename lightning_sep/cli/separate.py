@@ -1,40 +1,88 @@
 """`lightning-sep separate`"""
 
 import re
-from collections.abc import Sequence
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from lightning_sep.audio import io
+from lightning_sep.audio.writing import FORMATS, write_stems
 from lightning_sep.cli.inputs import Recording, find_recordings
-from lightning_sep.cli.messages import report
+from lightning_sep.cli.messages import printable, report
 from lightning_sep.cli.model import data_settings, open_model
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.progress import progress
+from lightning_sep.separation.blocks import overlap_add, separate_blocks
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import downmix, speech_index
 
 
-def _separate(separator: Separator, recording: Recording, out: Path, overwrite: bool, kaldi: bool) -> Path:
-    """Returns where the result is."""
-    mono = out / recording.kaldi_folder / f"{recording.kaldi_name or recording.name}.wav"
-    targets = [mono] if kaldi else [out / recording.name / f"{source}.wav" for source in separator.sources]
+@dataclass(frozen=True)
+class Output:
+    folder: Path
+    kind: str
+    kaldi: bool
+    overwrite: bool
+    block_seconds: float | None
+
+    def paths(self, recording: Recording, sources: Sequence[str]) -> list[Path]:
+        if self.kaldi:
+            return [self.folder / recording.kaldi_folder / f"{recording.kaldi_name or recording.name}.wav"]
+        return [self.folder / recording.name / f"{source}{FORMATS[self.kind][0]}" for source in sources]
+
+
+def _without_start(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    for block in blocks:
+        yield block[..., count:]
+        count = max(0, count - block.shape[-1])
+
+
+def _speech(separator: Separator, blocks: Iterable[np.ndarray], rate: int) -> Iterator[np.ndarray]:
+    """Stems -> the speech in mono, (1, 1, sample). The talker is located in the stems' sum, which is the mixture."""
+
+    def process(both: np.ndarray) -> np.ndarray:
+        image, mixture = np.split(both, 2)
+        return downmix(image, mixture, rate, separator.front_end)[None, None]
+
+    pairs = (np.concatenate([stems[speech_index(separator.sources)], stems.sum(axis=0)]) for stems in blocks)
+    return overlap_add(process, pairs, 60 * rate, 2 * rate)
+
+
+def _separate(separator: Separator, recording: Recording, output: Output) -> str:
+    """Returns where the result is, and with what gain."""
+    targets = output.paths(recording, separator.sources)
     for target in targets:
-        if target.exists() and not overwrite:
+        if target.exists() and not output.overwrite:
             raise LightningSepError(f"{target}: already exists; use --overwrite or another --out")
-    waveform, sample_rate, context = recording.read()
+        if target.exists() and recording.path.exists() and target.samefile(recording.path):
+            raise LightningSepError(f"{target}: is the input itself; choose another --out")
+    audio = recording.read()
+    stems = separate_blocks(separator, audio.blocks, audio.sample_rate, output.block_seconds)
+    stems = _without_start(_speech(separator, stems, audio.sample_rate) if output.kaldi else stems, audio.context)
+    # Kaldi reads 16-bit files only, and the challenge's baseline scales each to full range.
+    gain = write_stems(targets, stems, audio.sample_rate, audio.values, output.kind, normalize=output.kaldi)
+    if output.kaldi:
+        return str(targets[0])
+    scaled = "" if output.kind == "float" else f" ({output.kind}; one gain for all stems: {20 * np.log10(gain):.2f} dB)"
+    return f"{targets[0].parent}{scaled}"
+
+
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """So that the unfinished files are removed, as they are on Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        stems = list(separator.separate(waveform, sample_rate).values())
-    except LightningSepError as error:
-        raise LightningSepError(f"{recording.path}: {error}") from None
-    if kaldi:  # which reads 16-bit files only; the challenge's baseline scales each to full range too
-        speech = downmix(stems[speech_index(separator.sources)], waveform, sample_rate, separator.front_end)[context:]
-        io.write(mono, speech[None] * (0.99 / max(float(np.abs(speech).max()), 1e-9)), sample_rate, "PCM_16")
-        return mono
-    for target, stem in zip(targets, stems, strict=True):
-        io.write(target, stem[:, context:], sample_rate)
-    return out / recording.name
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def separate_files(
@@ -45,20 +93,26 @@ def separate_files(
     device: str,
     split: str | None = None,
     kaldi: bool = False,
+    kind: str = "float",
+    block_seconds: float | None = None,
 ) -> bool:
     """Returns whether every input was separated. One that fails is reported, and the rest go on."""
     overrides = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
     inputs = [Path(text) for text in arguments if text not in overrides]
     if not inputs:
         raise LightningSepError("give at least one audio file or folder")
+    if kind not in FORMATS:
+        raise unknown("format", kind, FORMATS)
     data, overrides = data_settings(overrides, "chime")
     recordings = find_recordings(inputs, out, split, data.get("chime"))
     separator = open_model(model, overrides, device)
-    succeeded = True
-    for recording in progress(recordings, "Separating"):
-        try:
-            print(f"{recording.path} -> {_separate(separator, recording, out, overwrite, kaldi)}", flush=True)
-        except (LightningSepError, OSError) as error:
-            report("error", error)
-            succeeded = False
+    output, succeeded = Output(out, "pcm16" if kaldi else kind, kaldi, overwrite, block_seconds), True
+    with _unwinding_on_sigterm():
+        for recording in progress(recordings, "Separating"):
+            try:
+                print(printable(f"{recording.path} -> {_separate(separator, recording, output)}"), flush=True)
+            except (LightningSepError, OSError) as error:
+                named = str(recording.path) in str(error) or str(error).startswith(str(out))
+                report("error", error if named else f"{recording.path}: {error}")
+                succeeded = False
     return succeeded

@@ -1,10 +1,12 @@
 """Settings and random draws of the augmentations."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from scipy import fft
 
+from lightning_sep.audio.effects import random_colour, random_reverb
 from lightning_sep.settings import Fraction, NonNegative, checked
 
 
@@ -16,7 +18,11 @@ class Augmentation:
         channel_swap: the chance that a source's channels are reversed.
         remix: the chance that each source of an excerpt comes from a song and place of its own.
         semitones: pitch and speed change together, uniformly within ± this; per source in a remix.
+        equalize_db: each source gets a smooth random frequency response within ± this.
+        reverb: the chance that a source gets artificial reverberation.
     """
+
+    settings: dict[str, Any]
 
     @checked
     def __init__(
@@ -25,8 +31,11 @@ class Augmentation:
         channel_swap: Fraction = 0.0,
         remix: Fraction = 0.0,
         semitones: Annotated[float, Field(ge=0, le=24)] = 0.0,
+        equalize_db: Annotated[float, Field(ge=0, le=40)] = 0.0,
+        reverb: Fraction = 0.0,
     ) -> None:
         self.gain_db, self.channel_swap, self.remix, self.semitones = gain_db, channel_swap, remix, semitones
+        self.equalize_db, self.reverb = equalize_db, reverb
 
     def draw_speed(self, random: np.random.Generator) -> float:
         # In steps of 1%: the resampler designs its filter several times faster for a simple ratio.
@@ -36,3 +45,16 @@ class Augmentation:
         """Gain and channel swap for one source, (channel, sample)."""
         gain = 10 ** (random.uniform(-self.gain_db, self.gain_db) / 20)
         return gain * (source[::-1] if random.random() < self.channel_swap else source)
+
+    def filter(self, source: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:
+        """Equalisation and reverberation for one source, (channel, sample). It keeps its energy."""
+        reverberant = self.reverb > 0 and random.random() < self.reverb
+        if not (self.equalize_db or reverberant):
+            return source
+        channels, length = source.shape
+        size = fft.next_fast_len(2 * length if reverberant else length + sample_rate // 100, real=True)
+        response = random_colour(size // 2 + 1, self.equalize_db, random)
+        if reverberant:
+            response = response * random_reverb(channels, size, sample_rate, random)
+        filtered = fft.irfft(fft.rfft(source, size) * response, size)[:, :length]
+        return (filtered * (np.linalg.norm(source) / (np.linalg.norm(filtered) + 1e-20))).astype(np.float32)

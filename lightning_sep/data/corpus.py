@@ -1,6 +1,7 @@
 """A corpus as splits of tracks, each with the same sources."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -96,9 +97,12 @@ class Track:
 
 
 class Corpus:
-    """A folder in a known layout, or a `musdb.DB`. `sources` groups the stems; see `resolve_groups`."""
+    """A folder in a known layout, or a `musdb.DB`. `sources` groups the stems; see `resolve_groups`.
 
-    def __init__(self, root: Any, sources: Grouping = None) -> None:
+    Unless it is `strict`, faults in the listing are left in the entries' `problems`.
+    """
+
+    def __init__(self, root: Any, sources: Grouping = None, strict: bool = True) -> None:
         if isinstance(root, str | os.PathLike):
             listing = list_folder(Path(root).expanduser())
         elif hasattr(root, "tracks") and hasattr(root, "is_wav"):  # importing musdb to check would need ffmpeg
@@ -106,7 +110,10 @@ class Corpus:
         else:
             raise LightningSepError(f"a corpus is a folder or a musdb.DB, got {root!r}")
         self.root, self.layout, self._entries = listing.root, listing.layout, listing.splits
-        self.stems = common_stems([entry for entries in self._entries.values() for entry in entries])
+        entries = [entry for entries in self._entries.values() for entry in entries]
+        for problem in (problem for entry in entries if strict for problem in entry.problems):
+            raise LightningSepError(problem)
+        self.stems = common_stems([entry for entry in entries if entry.files])
         if not self.stems:
             raise LightningSepError(f"{self.root}: the tracks have no stems in common; expected <track>/<source>.<ext>")
         self._chosen = sources is not None
@@ -130,25 +137,38 @@ class Corpus:
             raise LightningSepError(f"{self.root}: {unknown('split', split, self.splits)}")
         return name
 
+    def entries(self, split: str) -> list[Entry]:
+        return self._entries[self.split_name(split)]
+
     def names(self, split: str) -> list[str]:
-        return [entry.name for entry in self._entries[self.split_name(split)]]
+        return [entry.name for entry in self.entries(split)]
 
     def tracks(self, split: str) -> list[Track]:
         """The tracks of a split, by name. Reads every file's header, so a missing or broken stem is found now."""
-        return [self._track(entry) for entry in self._entries[self.split_name(split)]]
+        return [self.track(entry) for entry in self.entries(split)]
 
-    def _track(self, entry: Entry) -> Track:
+    def _stems_of(self, entry: Entry) -> tuple[dict[str, tuple[Path, int]], list[str], list[str]]:
+        """Its files by name in lower case, the stems in use, and the names of its other stems."""
         present = {name.casefold(): place for name, place in entry.files.items()}
         used = [stem for group in self.groups.values() for stem in group]
-        for stem in used:
+        return present, used, sorted(present.keys() - {stem.casefold() for stem in used} - {MIXTURE})
+
+    def stem_problems(self, entry: Entry) -> Iterator[str]:
+        """The stems that it lacks, and those that only it has."""
+        present, used, unused = self._stems_of(entry)
+        for stem in used if entry.path.exists() else []:
             if stem.casefold() not in present:
-                raise LightningSepError(f"{entry.path}: no '{stem}' stem; expected audio files named {', '.join(used)}")
-        unused = sorted(present.keys() - {stem.casefold() for stem in used} - {MIXTURE})
-        if unused and not self._chosen:
-            raise LightningSepError(
-                f"{present[unused[0]][0]}: most tracks have no such stem; remove it, or choose the sources "
+                yield f"{entry.path}: no '{stem}' stem; expected audio files named {', '.join(used)}"
+        for stem in [] if self._chosen else unused:
+            yield (
+                f"{present[stem][0]}: most tracks have no such stem; remove it, or choose the sources "
                 f"with data.sources=[{','.join(used)}]"
             )
+
+    def track(self, entry: Entry) -> Track:
+        for problem in self.stem_problems(entry):
+            raise LightningSepError(problem)
+        present, used, unused = self._stems_of(entry)
         files = {stem: io.probe(*present[stem.casefold()]) for stem in used}
         mixture = io.probe(*present[MIXTURE]) if MIXTURE in present else None
         sources: dict[str, Source] = {}

@@ -41,6 +41,7 @@ class Excerpts(Dataset[Batch]):
                 track, start, speed = self._draw_place(random)
                 names.append(f"{track.name} at {track.start + start:.2f} s")
             source = self.reader.read(track, track.sources[name], start, self.length, speed)
+            source = self.augmentation.filter(source, self.reader.sample_rate, random)
             sources.append(self.augmentation.apply(source, random))
         stacked = np.stack(sources)
         return {

@@ -31,6 +31,7 @@ class Entry:
     name: str
     path: Path
     files: dict[str, tuple[Path, int]]
+    problems: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -63,26 +64,30 @@ def stem_file_entry(path: Path) -> Entry:
     return Entry(path.name[: -len(_STEM_SUFFIX)], path, streams)
 
 
-def audio_by_name(folder: Path) -> dict[str, Path]:
-    """A folder's audio files by their name without the extension."""
+def audio_by_name(folder: Path, problems: list[str] | None = None) -> dict[str, Path]:
+    """A folder's audio files by their name without the extension. A clash is raised, or else added to `problems`."""
     files: dict[str, Path] = {}
     for path in filter(is_audio, _children(folder)):
         for other in files.values():
             if other.stem.casefold() == path.stem.casefold():
-                raise LightningSepError(f"{folder}: holds both {other.name} and {path.name}; keep one")
+                clash = f"{folder}: holds both {other.name} and {path.name}; keep one"
+                if problems is None:
+                    raise LightningSepError(clash)
+                problems.append(clash)
         files[path.stem] = path
     return files
 
 
 def _folder_entry(*folders: Path) -> Entry:
     files = {}
+    problems: list[str] = []
     for folder in folders:
-        for name, path in audio_by_name(folder).items():
+        for name, path in audio_by_name(folder, problems).items():
             files[MIXTURE if name.casefold() in (MIXTURE, "mix") else name] = (path, 0)
     if {name.casefold() for name in files} >= set(MUSIC_STEMS):
         # Sums of the four stems, which musdb's converter writes beside them.
         files = {name: file for name, file in files.items() if name not in ("accompaniment", "linear_mixture")}
-    return Entry(folders[0].name, folders[0], files)
+    return Entry(folders[0].name, folders[0], files, tuple(problems))
 
 
 def _entries(folder: Path) -> list[Entry]:
@@ -100,11 +105,13 @@ def _dsd100(root: Path, sources: Path, mixtures: Path | None) -> Listing:
         if split is None:
             continue
         mixed = _folders(mixtures / folder.name) if mixtures and (mixtures / folder.name).is_dir() else []
-        for song in mixed:
-            if not (folder / song.name).is_dir():
-                raise LightningSepError(f"{folder / song.name}: missing; expected the stems of {song}")
         by_name = {song.name: [song] for song in mixed}
         splits[split] = [_folder_entry(song, *by_name.get(song.name, [])) for song in _folders(folder)]
+        splits[split] += [
+            Entry(song.name, folder / song.name, {}, (f"{folder / song.name}: missing; expected the stems of {song}",))
+            for song in mixed
+            if not (folder / song.name).is_dir()
+        ]
     if not any(splits.values()):
         raise LightningSepError(f"{sources}: holds no songs; expected Dev/<song>/ and Test/<song>/")
     return Listing(root, "dsd100", splits)

@@ -17,10 +17,15 @@ from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import align, downmix, speech_index
-from lightning_sep.spatial import MultichannelEM, RatioMask
+from lightning_sep.spatial import SPATIAL_STAGES, MultichannelEM, RatioMask
 from lightning_sep.spatial.front_end import FrontEnd, delay_and_sum
 
 _CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
+
+
+def _plain(settings: dict[str, Any]) -> dict[str, Any]:
+    """As it reads back from a file, with lists for tuples."""
+    return json.loads(json.dumps(settings))
 
 
 class System:
@@ -66,7 +71,7 @@ class Model(System):
             digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
         return {
             "model": digest.hexdigest()[:16],
-            "spatial": description["spatial"],
+            "spatial": _plain(description["spatial"]),
             "refiners": len(description["refiners"]),
         }
 
@@ -142,6 +147,7 @@ ANCHORS = {
     "oracle_binary": "each bin goes to its loudest source",
     "oracle_ratio": "the ratio of the true power spectra",
     "oracle_wiener": "the multichannel Wiener filter of the true spectra and spatial covariances",
+    "oracle_spectra": "the true power spectra, then any spatial stage",
 }
 
 
@@ -168,11 +174,31 @@ class DelayAndSum(System):
         return downmix(mixture, mixture, track.sample_rate, self.front_end)
 
 
+class OracleSpectra(System):
+    """A spatial stage, given as its description, after a perfect network: one that knows each image's power."""
+
+    name = "oracle_spectra"
+    needs_references = True
+
+    def __init__(self, spatial: dict[str, Any]) -> None:
+        self.spatial = SPATIAL_STAGES.describe(SPATIAL_STAGES.build(spatial, sample_rate=16000))
+        self.spatial = {key: value for key, value in self.spatial.items() if key not in ("sample_rate", "hop")}
+
+    def identity(self) -> dict[str, Any]:
+        return {"anchor": self.name, "spatial": _plain(self.spatial)}
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        stft = STFT(fft_size_for(track.sample_rate))
+        stage = SPATIAL_STAGES.build(self.spatial, sample_rate=track.sample_rate, hop=stft.hop)
+        psd = power(stft(torch.from_numpy(references))).mean(dim=1)
+        return stft.inverse(stage(stft(torch.from_numpy(mixture))[None], psd[None])[0], mixture.shape[-1]).numpy()
+
+
 class Anchor(System):
     """Doing nothing, and the limits of each kind of filter. The oracles use a 64 ms Hann window at 75% overlap."""
 
     def __init__(self, name: str) -> None:
-        if name not in ANCHORS.keys() - {DelayAndSum.name}:
+        if name not in ANCHORS.keys() - {DelayAndSum.name, OracleSpectra.name}:
             raise unknown("anchor", name, ANCHORS)
         self.name, self.needs_references = name, name.startswith("oracle")
 

@@ -6,6 +6,7 @@ from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder
 from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
+from lightning_sep.networks.uniform import Uniform
 
 __all__ = [
     "DNN",
@@ -22,4 +23,5 @@ __all__ = [
     "NMFEnhancer",
     "Network",
     "Refiner",
+    "Uniform",
 ]

@@ -28,9 +28,9 @@ def mixture_spectrum(mixture: Tensor) -> Tensor:
 
 
 def local_level(mixture: Tensor, half: int | None) -> Tensor:
-    """The RMS over `half` frames on either side, or 1 for None: (batch, channel, frequency, frame) -> (batch, 1, 1, frame)
+    """The RMS over `half` frames on either side, or 1 for None.
 
-    Magnitudes in this unit do not depend on the level of the recording.
+    (batch, channel, frequency, frame) -> (batch, 1, 1, frame). In this unit the recording's level does not matter.
     """
     mean = power(mixture).mean(dim=(1, 2))[:, None]
     if half is None:
@@ -67,7 +67,7 @@ class Standardization(nn.Module):
 
 
 def patches(frames: Tensor, size: int, stride: int, margin: int = 0) -> Tensor:
-    """(..., frame) -> (..., patch, size). Zeros give the first and last frame `margin` more, and fill the last patch."""
+    """(..., frame) -> (..., patch, size). Zeros add `margin` frames at each end, and fill the last patch."""
     padded = frames.shape[-1] + 2 * margin
     fill = max(0, size - padded) or -(padded - size) % stride
     return nn.functional.pad(frames, (margin, margin + fill)).unfold(-1, size, stride)

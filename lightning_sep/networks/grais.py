@@ -34,7 +34,7 @@ def unit_frames(magnitudes: Tensor) -> tuple[Tensor, Tensor]:
 
 @ESTIMATORS.register("dnn_a")
 class DNNA(Estimator):
-    """One frame of the mixture's magnitude -> ratio masks (3). Of two sources, the second's mask is one minus the first.
+    """One frame of the mixture's magnitude -> ratio masks (3). Of two sources, the second gets the remainder.
 
     Args:
         hidden_size: see `layer_size`.

@@ -14,11 +14,11 @@ from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import ESTIMATORS, REFINERS, ComplexEstimator, Estimator, Network, Refiner
 from lightning_sep.separation.bandwidth import restore_rate
+from lightning_sep.separation.limits import MAX_CHANNELS, check_rate, check_sizes
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
 from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
 
-MAX_CHANNELS = 64
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
 
 
@@ -27,6 +27,8 @@ def check_source_names(names: Sequence[str]) -> None:
     for name in names:
         if not isinstance(name, str) or not name.isprintable() or name[:1] in ("", ".") or set(name) & set("/\\:"):
             raise LightningSepError(f"source name {name!r} cannot be used as a file name")
+        if len(name.encode()) > 240:
+            raise LightningSepError(f"source name {name[:20]!r}... is too long for a file name")
     if isinstance(names, str) or len(names) < 2 or len({name.casefold() for name in names}) < len(names):
         raise LightningSepError(f"expected two or more distinct source names, got {names!r}")
 
@@ -80,6 +82,7 @@ class Separator(nn.Module):
     @classmethod
     def from_description(cls, description: Mapping[str, Any]) -> "Separator":
         """An untrained chain from what `describe` returns. Sizes that follow the data may be left out."""
+        check_sizes(description)
         sources, sample_rate, stft = description["sources"], description["sample_rate"], STFT(**description["stft"])
         sizes = {"bins": stft.bins, "sources": len(sources), "sample_rate": sample_rate}
         for part in (description["estimator"], *description["refiners"]):
@@ -91,7 +94,7 @@ class Separator(nn.Module):
             sample_rate,
             stft,
             ESTIMATORS.build(description["estimator"], **sizes),
-            SPATIAL_STAGES.build(description["spatial"], **sizes),
+            SPATIAL_STAGES.build(description["spatial"], **sizes, hop=stft.hop),
             [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
             None if description.get("front_end") is None else FrontEnd(**description["front_end"]),
         )
@@ -119,6 +122,9 @@ class Separator(nn.Module):
 
     def analyze(self, waveform: Tensor) -> tuple[Tensor, Alignment | None]:
         """(batch, channel, sample) -> the mixture that the spatial stages filter, and how its channels were aligned."""
+        for key, own in (("sample_rate", self.sample_rate), ("hop", self.stft.hop)):
+            if (given := getattr(self.spatial, "settings", {}).get(key, own)) != own:
+                raise LightningSepError(f"the spatial stage has {key}={given}, the chain has {own}")
         mixture = self.stft(waveform)
         if self.front_end is None:
             return mixture, None
@@ -169,12 +175,20 @@ class Separator(nn.Module):
 
         Takes a tensor or a NumPy array and returns the same kind, on the same device.
         """
-        samples = _as_samples(waveform)
-        with evaluating(self):
-            stems = self._restore(self(self._convert(samples, sample_rate)), samples, sample_rate)
+        stems = self.stems(waveform, sample_rate)
         if isinstance(waveform, Tensor):
             return dict(zip(self.sources, torch.from_numpy(stems).to(waveform.device), strict=True))
         return dict(zip(self.sources, stems, strict=True))
+
+    def stems(self, waveform: Tensor | np.ndarray, sample_rate: int) -> np.ndarray:
+        """What `separate` gives, as one array (source, channel, sample)."""
+        samples = _as_samples(waveform)
+        peak = max(float(samples.max()), -float(samples.min()))
+        if peak > 2**20:  # squared, and squared again, it would leave float32's range
+            unit = np.float32(2 ** int(np.log2(peak)))
+            return self.stems(samples / unit, sample_rate) * unit
+        with evaluating(self):
+            return self._restore(self(self._convert(samples, sample_rate)), samples, sample_rate)
 
     def trace(self, waveform: Tensor | np.ndarray, sample_rate: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """Every step on the way to `separate`'s result: (refiners so far, spatial updates since, stems).
@@ -195,6 +209,7 @@ class Separator(nn.Module):
     def _convert(self, samples: np.ndarray, sample_rate: int) -> Tensor:
         """A batch of one, at the model's rate and on its device."""
         sample_rate = check_value("sample_rate", sample_rate, Size)
+        check_rate(sample_rate)
         # The zeros keep even one sample from being resampled to none.
         padding = 0 if sample_rate == self.sample_rate else sample_rate // self.sample_rate + 1
         converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, self.sample_rate)
@@ -202,7 +217,10 @@ class Separator(nn.Module):
 
     def _restore(self, stems: Tensor, samples: np.ndarray, sample_rate: int) -> np.ndarray:
         found = stems[0].cpu().numpy()
-        return found if sample_rate == self.sample_rate else restore_rate(found, self.sample_rate, samples, sample_rate)
+        if sample_rate != self.sample_rate:
+            found = restore_rate(found, self.sample_rate, samples, sample_rate)
+        found += (samples - found.sum(axis=0)) / len(found)  # rounding errors, which grow with the level
+        return found
 
 
 def _as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, first_line, nearest_path
-from lightning_sep.separation import artifacts, model_file
+from lightning_sep.separation import artifacts, builtin, model_file
 from lightning_sep.separation.chain import Separator
 
 _WEIGHT_PREFIX = "separator."
@@ -28,11 +28,16 @@ def read_checkpoint(path: Path, mmap: bool = True) -> dict[str, Any]:
 
 def _from_checkpoint(path: Path) -> Separator:
     checkpoint = read_checkpoint(path)
+    state = checkpoint.get("state_dict")
     weights = {
-        name.removeprefix(_WEIGHT_PREFIX): tensor.clone()
-        for name, tensor in checkpoint.get("state_dict", {}).items()
-        if name.startswith(_WEIGHT_PREFIX)
+        name.removeprefix(_WEIGHT_PREFIX): tensor
+        for name, tensor in (state.items() if isinstance(state, dict) else ())
+        if str(name).startswith(_WEIGHT_PREFIX) and isinstance(tensor, torch.Tensor)
     }
+    # A stride of zero would let a few bytes stand for a tensor of any size.
+    if sum(tensor.nbytes for tensor in weights.values() if not tensor.is_sparse) > path.stat().st_size:
+        raise LightningSepError(f"{path}: declares more weights than the file holds")
+    weights = {name: tensor.clone() for name, tensor in weights.items() if tensor.layout == torch.strided}
     return model_file.assemble(checkpoint[model_file.KEY], weights, path)
 
 
@@ -40,6 +45,10 @@ def locate(model: str | Path) -> Path:
     """The file that MODEL stands for."""
     if str(model).startswith(artifacts.PREFIX):
         return artifacts.fetch(str(model))
+    if model in builtin.UNTRAINED:
+        raise LightningSepError(f"{model}: fits each recording afresh, so it has no weights and no file")
+    if isinstance(model, str) and (file := builtin.shipped(model)):
+        return file
     path = Path(model).expanduser()
     if path.is_dir():
         if (path / model_file.FILE_NAME).is_file():
@@ -53,7 +62,12 @@ def locate(model: str | Path) -> Path:
 
 
 def load(model: str | Path, device: str | torch.device = "cpu") -> Separator:
-    """A separator from a model file, a run directory, a Lightning checkpoint or `wandb:ENTITY/PROJECT/NAME:ALIAS`."""
+    """A separator from a built-in name, a model file, a run directory, a Lightning checkpoint or a W&B artifact.
+
+    The last is `wandb:ENTITY/PROJECT/NAME:ALIAS`. A folder that has a built-in model's name is `./NAME`, or a `Path`.
+    """
+    if model in builtin.UNTRAINED:
+        return builtin.model_based(str(model))
     path = locate(model)
     with path.open("rb") as file:
         is_checkpoint = file.read(4) == b"PK\x03\x04"

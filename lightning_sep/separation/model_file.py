@@ -14,6 +14,7 @@ from lightning_sep import __version__
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.files import write_bytes
 from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import check_value
 
 FORMAT_VERSION = 1
 KEY = "lightning_sep"  # of the header, in a model file's metadata and in a checkpoint
@@ -37,26 +38,41 @@ def check_version(what: object, found: object, supported: int) -> None:
         raise LightningSepError(f"{what}: format version {found} is newer than {supported}; upgrade lightning-sep")
 
 
+def _check_plain(saved: Any) -> None:
+    """A header must not send the loader to another file, or hold what later code would trip over."""
+    for part in (saved["chain"]["spatial"], saved["chain"].get("front_end") or {}):
+        if isinstance(part.get("array"), str):
+            raise LightningSepError("array: must hold positions, not the name of a file")
+    for key, kind in (("training_tracks", list[str]), ("stages", list[dict[str, Any]]), ("artifact", str | None)):
+        if key in saved["provenance"]:
+            check_value(key, saved["provenance"][key], kind)
+
+
 def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separator:
     """The chain that a header describes, with its weights, in evaluation mode."""
     check_version(origin, saved.get("format_version") if isinstance(saved, dict) else None, FORMAT_VERSION)
     try:
+        _check_plain(saved)
         with torch.device("meta"):  # nothing is allocated on the header's word alone
             separator = Separator.from_description(saved["chain"])
         separator.provenance = dict(saved["provenance"])
-    except (LightningSepError, KeyError, TypeError, AttributeError, RuntimeError) as error:
+    except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
         raise LightningSepError(f"{origin}: invalid model settings: {first_line(error)}") from None
     expected = separator.state_dict()
     for name in sorted(expected.keys() | weights.keys()):
         if name not in weights or name not in expected or weights[name].shape != expected[name].shape:
             raise LightningSepError(f"{origin}: the weights do not match the settings at '{name}'")
+        if weights[name].is_complex() or not weights[name].to(expected[name].dtype).isfinite().all():
+            raise LightningSepError(f"{origin}: the weights '{name}' are not finite real numbers")
     separator.load_state_dict({name: weights[name].to(expected[name].dtype) for name in expected}, assign=True)
     return separator.eval()
 
 
-def save(separator: Separator, path: str | Path) -> None:
-    """Write a model file that `load` opens."""
+def save(separator: Separator, path: str | Path, half: bool = False) -> None:
+    """Write a model file that `load` opens. With `half`, the learnt weights are rounded to 16 bits in it."""
     weights = {name: tensor.detach().cpu().contiguous() for name, tensor in separator.state_dict().items()}
+    for name, _ in separator.named_parameters() if half else ():
+        weights[name] = weights[name].half()
     write_bytes(Path(path), serialize(weights, metadata={KEY: json.dumps(header(separator))}))
 
 
@@ -69,6 +85,8 @@ def read(path: Path) -> Separator:
             saved = json.loads(metadata[KEY])
             # Copied out of the memory map, so that the file may be replaced and alignment is the usual one.
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except (SafetensorError, json.JSONDecodeError) as error:
+    except LightningSepError:
+        raise
+    except (SafetensorError, ValueError, RecursionError) as error:
         raise LightningSepError(f"{path}: not a model file, or a damaged one ({first_line(error)})") from None
     return assemble(saved, weights, path)

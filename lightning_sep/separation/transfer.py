@@ -14,6 +14,8 @@ def portable(separator: Separator) -> dict[str, Any]:
         settings.update(network.fixed_sizes())
         for key in ("bins", "sources", "sample_rate"):
             settings.pop(key, None)
+    for key in ("sample_rate", "hop"):
+        description["spatial"].pop(key, None)
     return description
 
 

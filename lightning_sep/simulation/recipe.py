@@ -29,6 +29,7 @@ class Recipe:
         noise: Path | None = None,
         stems: Path | None = None,
         array: Geometry = None,
+        random_array: Annotated[int, Field(ge=1, le=64)] | None = None,
         responses: Path | None = None,
         microphones: Annotated[list[Size], Field(min_length=1)] | None = None,
         snr: tuple[Decibels, Decibels] = (0.0, 10.0),
@@ -52,8 +53,8 @@ class Recipe:
     ) -> None:
         if (speech is None) != (noise is None) or (speech is None) == (stems is None):
             raise LightningSepError("give --speech and --noise, or --stems")
-        if array and responses:
-            raise LightningSepError("--responses were measured with an array of their own; leave out --array")
+        if sum(map(bool, (array, random_array, responses))) > 1:
+            raise LightningSepError("give only one of --array, --random-array and --responses")
         if layout == "chime3" and (stems or talkers > 1 or sample_rate not in (None, 16000)):
             raise LightningSepError("the chime3 layout holds one talker in noise at 16 kHz")
         ranges = [("snr", snr), ("rt60", rt60), ("distance", distance or (1, 1))]
@@ -61,19 +62,15 @@ class Recipe:
             if low > high:
                 raise LightningSepError(f"{name}: the range {low:g} to {high:g} runs backwards")
         self.speech, self.noise, self.stems, self.responses = speech, noise, stems, responses
-        self.array = None if responses else array or as_geometry("pair_5cm" if stems else "chime3")
+        self.random_array = random_array
+        self.array = None if responses or random_array else array or as_geometry("pair_5cm" if stems else "chime3")
         self.microphones, self.snr, self.rt60 = microphones, snr, rt60
         self.smallest_room, self.largest_room = smallest_room, largest_room
         self.distance, self.azimuths, self.talkers, self.noise_places = distance, azimuths, talkers, noise_places
         self.counts = {"train": train, "valid": valid, "test": test}
         self.seconds = {"train": seconds, "valid": seconds, "test": test_seconds}
-        self.rooms, self.variation, self.sample_rate, self.layout, self.seed = (
-            rooms,
-            variation,
-            sample_rate,
-            layout,
-            seed,
-        )
+        self.rooms, self.variation, self.sample_rate = rooms, variation, sample_rate
+        self.layout, self.seed = layout, seed
 
     def channels(self, present: int) -> list[int]:
         """The indices of the chosen microphones among `present`."""

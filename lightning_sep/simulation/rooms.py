@@ -25,23 +25,29 @@ class Room:
     description: dict[str, Any]
 
 
-def _target_places(recipe: Recipe, count: int, random: np.random.Generator) -> np.ndarray:
+def _random_array(count: int, random: np.random.Generator) -> dict[str, Any]:
+    """Microphones scattered along a line, over a plane or through a box, 4 to 40 cm across."""
+    extent = 0.04 * 10 ** random.random() * (np.arange(3) <= random.integers(3))
+    return {"microphones": (random.uniform(-0.5, 0.5, (count, 3)) * extent).round(5).tolist()}
+
+
+def _target_places(recipe: Recipe, array: dict[str, Any], count: int, random: np.random.Generator) -> np.ndarray:
     """(target, 3), in the array's own coordinates."""
-    assert recipe.array
     if recipe.azimuths is not None and len(recipe.azimuths) < count:
         raise LightningSepError(f"--azimuths: {len(recipe.azimuths)} directions for {count} sources")
-    if (talker := recipe.array.get("talker")) and not (recipe.distance or recipe.azimuths or recipe.stems):
-        low, high, _ = np.array(list(talker.values())).T
+    if (talker := array.get("talker")) and not (recipe.distance or recipe.azimuths or recipe.stems):
+        low, high = (np.array([talker[axis][end] for axis in "xyz"]) for end in (0, 1))
         return (low + high) / 2 + (high - low) * random.uniform(-0.25, 0.25, (count, 3))  # its middle half
     evenly = np.arange(count) * min(45, 360 / count) + (0 if recipe.stems else random.uniform(0, 360))
     rays = direction(np.array(recipe.azimuths[:count]) if recipe.azimuths else evenly)
-    return positions(recipe.array).mean(axis=0) + random.uniform(*recipe.distance or (1, 1), (count, 1)) * rays
+    return positions(array).mean(axis=0) + random.uniform(*recipe.distance or (1, 1), (count, 1)) * rays
 
 
-def _arrange(recipe: Recipe, targets: np.ndarray, noises: int, random: np.random.Generator) -> tuple[np.ndarray, ...]:
+def _arrange(
+    recipe: Recipe, array: dict[str, Any], targets: np.ndarray, noises: int, random: np.random.Generator
+) -> tuple[np.ndarray, ...]:
     """The room's size, and in it the microphones and all sources."""
-    assert recipe.array
-    own = np.concatenate([positions(recipe.array), targets]) - positions(recipe.array).mean(axis=0)
+    own = np.concatenate([positions(array), targets]) - positions(array).mean(axis=0)
     for _ in range(_TRIES):
         size = random.uniform(recipe.smallest_room, recipe.largest_room)
         centre = np.array([*size[:2] * random.uniform(0.3, 0.7, 2), min(size[2] / 2, random.uniform(1.0, 1.5))])
@@ -57,8 +63,9 @@ def _arrange(recipe: Recipe, targets: np.ndarray, noises: int, random: np.random
 def simulated_room(recipe: Recipe, targets: int, noises: int, rate: int, random: np.random.Generator) -> Room:
     import pyroomacoustics
 
-    places = _target_places(recipe, targets, random)
-    size, microphones, sources = _arrange(recipe, places, noises, random)
+    array = recipe.array or _random_array(recipe.random_array or 1, random)
+    places = _target_places(recipe, array, targets, random)
+    size, microphones, sources = _arrange(recipe, array, places, noises, random)
     microphones = microphones[recipe.channels(len(microphones))]
     if distances(sources, microphones).min() < 0.02:
         raise LightningSepError("a source would be within 2 cm of a microphone; change --distance or --azimuths")
@@ -83,7 +90,7 @@ def simulated_room(recipe: Recipe, targets: int, noises: int, rate: int, random:
     length = round((rt60 + 0.06) * rate)
     responses = np.array([[fit_length(response, length) for response in row] for row in room.rir], np.float32)
     description = {"room": size.round(3).tolist(), "rt60": round(rt60, 3), "positions": places.round(4).tolist()}
-    return Room(responses.swapaxes(0, 1), description)
+    return Room(responses.swapaxes(0, 1), description | (array if recipe.random_array else {}))
 
 
 def measured_room(recipe: Recipe, targets: int, noises: int, rate: int, random: np.random.Generator) -> Room:

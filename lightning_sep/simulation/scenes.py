@@ -9,6 +9,7 @@ from scipy import fft
 
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.audio.effects import random_colour
 from lightning_sep.errors import LightningSepError
 from lightning_sep.simulation.material import Clip
 from lightning_sep.simulation.rooms import Room
@@ -29,12 +30,6 @@ def _read(clip: Clip, rate: int) -> np.ndarray:
     return _mono(clip.path, clip.path.stat().st_mtime_ns, rate)
 
 
-def _colour(bins: int, decibels: float, random: np.random.Generator) -> np.ndarray:
-    """A smooth random gain per bin."""
-    curve = np.interp(np.sqrt(np.linspace(0, 1, bins)), np.linspace(0, 1, 8), random.uniform(-1, 1, 8))
-    return (10 ** (decibels * curve / 20)).astype(np.float32)
-
-
 def convolve(dry: np.ndarray, responses: np.ndarray) -> np.ndarray:
     """(source, sample) and (source, channel, sample) -> images as long as the sounds."""
     size = fft.next_fast_len(dry.shape[-1] + responses.shape[-1], real=True)
@@ -47,7 +42,9 @@ def _talker(clip: Clip, rate: int, limit: int | None, variation: float, random: 
     speech = speech[start:][:limit]
     if variation:
         size = fft.next_fast_len(len(speech), real=True)
-        speech = fft.irfft(fft.rfft(speech, size) * _colour(size // 2 + 1, 5 * variation, random), size)[: len(speech)]
+        speech = fft.irfft(fft.rfft(speech, size) * random_colour(size // 2 + 1, 5 * variation, random), size)[
+            : len(speech)
+        ]
     return speech
 
 
@@ -65,7 +62,7 @@ def _noise(
         gain = 10 ** (random.uniform(-5, 5) / 20) / recording.std()
         total += np.float32(gain) * fft.rfft(resample(stretch, rate * speed, rate), size) * fft.rfft(response, size)
     # The end of the convolution, where the room is already full of sound.
-    noise = fft.irfft(total * _colour(total.shape[1], 10 * variation, random), size)[:, -length:]
+    noise = fft.irfft(total * random_colour(total.shape[1], 10 * variation, random), size)[:, -length:]
     return noise + _SENSOR_NOISE * noise.std() * random.standard_normal(noise.shape, np.float32)
 
 

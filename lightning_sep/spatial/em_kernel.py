@@ -6,16 +6,13 @@ zero mixture, a unit PSD and zero weight.
 """
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
 from lightning_sep.spatial.em_rule import LEAST_TRACE, Rule
-
-# Sums may be reordered and fused, but NaN and infinity keep their meaning.
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, pack, solve
 
 
-@_compiled
+@compiled
 def energy(mixture: ndarray, frames: int, low: int, high: int) -> ndarray:
     """Σ|x|² at each frequency in [low, high). mixture: (channel, frequency, 2 frame), real and imaginary in turn."""
     totals = np.zeros(high - low)
@@ -28,17 +25,7 @@ def energy(mixture: ndarray, frames: int, low: int, high: int) -> ndarray:
     return totals
 
 
-@_compiled
-def _pack(matrices: ndarray, packed: ndarray) -> None:
-    """Hermitian (source, I, I) -> real (source, I²)"""
-    channels = matrices.shape[1]
-    for j in range(matrices.shape[0]):
-        for i in range(channels):
-            for m in range(channels):
-                packed[j, i * channels + m] = matrices[j, i, m].real if i <= m else matrices[j, m, i].imag
-
-
-@_compiled
+@compiled
 def _copy(matrix: ndarray, target: ndarray) -> None:
     # A slice assignment would take seconds longer to compile.
     for i in range(len(matrix)):
@@ -46,7 +33,7 @@ def _copy(matrix: ndarray, target: ndarray) -> None:
             target[i, m] = matrix[i, m]
 
 
-@_compiled
+@compiled
 def _multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
     for i in range(len(left)):
         for m in range(len(left)):
@@ -56,7 +43,7 @@ def _multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
             product[i, m] = total
 
 
-@_compiled
+@compiled
 def _left_divide(matrix: ndarray, right: ndarray) -> None:
     """right ← matrix⁻¹ right, destroying `matrix`. It is positive definite, so elimination needs no pivoting."""
     size = len(matrix)
@@ -73,34 +60,7 @@ def _left_divide(matrix: ndarray, right: ndarray) -> None:
                     right[i, m] -= factor * right[k, m]
 
 
-@_compiled
-def _mix(packed: ndarray, v: ndarray, a: ndarray) -> None:
-    """a ← Rx = Σ v R, packed (I², frame)"""
-    for p in range(packed.shape[1]):
-        for j in range(0, len(packed), 2):  # two sources share each store
-            other = min(j + 1, len(packed) - 1)
-            first, second = packed[j, p], packed[other, p] if other > j else 0.0
-            if j == 0:
-                for n in range(a.shape[1]):
-                    a[p, n] = first * v[j, n] + second * v[other, n]
-            else:
-                for n in range(a.shape[1]):
-                    a[p, n] += first * v[j, n] + second * v[other, n]
-
-
-@_compiled
-def _solve_stereo(x: ndarray, a: ndarray, y: ndarray) -> None:
-    for n in range(a.shape[1]):
-        scale = 1 / (a[0, n] * a[3, n] - a[1, n] * a[1, n] - a[2, n] * a[2, n])
-        a[0, n], a[1, n], a[2, n], a[3, n] = -a[3, n] * scale, a[1, n] * scale, a[2, n] * scale, -a[0, n] * scale
-    for n in range(a.shape[1]):
-        y[0, n] = a[2, n] * x[3, n] - a[0, n] * x[0, n] - a[1, n] * x[1, n]
-        y[1, n] = -a[2, n] * x[2, n] - a[3, n] * x[1, n] - a[1, n] * x[0, n]
-        y[2, n] = -a[2, n] * x[1, n] - a[0, n] * x[2, n] - a[1, n] * x[3, n]
-        y[3, n] = a[2, n] * x[0, n] - a[3, n] * x[3, n] - a[1, n] * x[2, n]
-
-
-@_compiled
+@compiled
 def _innovation_stereo(x: ndarray, a: ndarray, simplified: bool) -> None:
     """a ← D, given a = Rx, in one pass that keeps y in registers."""
     keep = 0.0 if simplified else 1.0
@@ -113,61 +73,14 @@ def _innovation_stereo(x: ndarray, a: ndarray, simplified: bool) -> None:
         a[1, n], a[2, n] = p * r + q * s - keep * real, q * r - p * s - keep * imag
 
 
-@_compiled
-def _solve(x: ndarray, a: ndarray, y: ndarray, column: ndarray) -> None:
-    """a ← -a⁻¹ by the sweep operator, and y ← a⁻¹x. x, y: (2I, frame), real parts before imaginary."""
-    channels = len(x) // 2
-    if channels == 2:
-        _solve_stereo(x, a, y)
-        return
-    for k in range(channels):
-        kk = k * channels + k
-        for n in range(a.shape[1]):
-            a[kk, n] = -1 / a[kk, n]
-        # `column` keeps column k, and y, not yet needed, keeps it divided by the pivot.
-        for i in range(channels):
-            if i != k:
-                re, im = min(i, k) * channels + max(i, k), max(i, k) * channels + min(i, k)
-                sign = 1.0 if i < k else -1.0
-                for n in range(a.shape[1]):
-                    real, imag, pivot = a[re, n], sign * a[im, n], -a[kk, n]
-                    column[i, n], column[channels + i, n] = real, imag
-                    y[i, n], y[channels + i, n] = real * pivot, imag * pivot
-                for n in range(a.shape[1]):
-                    a[re, n], a[im, n] = y[i, n], sign * y[channels + i, n]
-        for i in range(channels):
-            if i == k:
-                continue
-            for n in range(a.shape[1]):
-                a[i * channels + i, n] -= y[i, n] * column[i, n] + y[channels + i, n] * column[channels + i, n]
-            for m in range(i + 1, channels):
-                if m != k:
-                    for n in range(a.shape[1]):
-                        p, q, r, s = y[i, n], y[channels + i, n], column[m, n], column[channels + m, n]
-                        a[i * channels + m, n] -= p * r + q * s
-                        a[m * channels + i, n] -= q * r - p * s
-    for i in range(channels):
-        for n in range(a.shape[1]):
-            y[i, n] = -a[i * channels + i, n] * x[i, n]
-            y[channels + i, n] = -a[i * channels + i, n] * x[channels + i, n]
-        for m in range(channels):
-            if m != i:
-                re, im = min(i, m) * channels + max(i, m), max(i, m) * channels + min(i, m)
-                sign = 1.0 if i < m else -1.0
-                for n in range(a.shape[1]):
-                    p, q, r, s = a[re, n], sign * a[im, n], x[m, n], x[channels + m, n]
-                    y[i, n] -= p * r - q * s
-                    y[channels + i, n] -= p * s + q * r
-
-
-@_compiled
+@compiled
 def _innovation(x: ndarray, a: ndarray, y: ndarray, column: ndarray, simplified: bool) -> None:
     """a ← D, given a = Rx"""
     channels = len(x) // 2
     if channels == 2:
         _innovation_stereo(x, a, simplified)
         return
-    _solve(x, a, y, column)
+    solve(x, a, y, column)
     keep = 0.0 if simplified else 1.0
     for i in range(channels):
         for n in range(a.shape[1]):
@@ -179,30 +92,7 @@ def _innovation(x: ndarray, a: ndarray, y: ndarray, column: ndarray, simplified:
                 a[m * channels + i, n] = keep * a[m * channels + i, n] + q * r - p * s
 
 
-@_compiled
-def _accumulate(weight: ndarray, a: ndarray, sums: ndarray) -> None:
-    """sums (source, I²) += Σₙ weight D"""
-    grouped = len(a) // 4 * 4
-    for j in range(len(weight)):
-        for p in range(0, grouped, 4):  # four planes share each load of the weight
-            first = second = third = fourth = 0.0
-            for n in range(a.shape[1]):
-                first += weight[j, n] * a[p, n]
-                second += weight[j, n] * a[p + 1, n]
-                third += weight[j, n] * a[p + 2, n]
-                fourth += weight[j, n] * a[p + 3, n]
-            sums[j, p] += first
-            sums[j, p + 1] += second
-            sums[j, p + 2] += third
-            sums[j, p + 3] += fourth
-        for p in range(grouped, len(a)):
-            total = 0.0
-            for n in range(a.shape[1]):
-                total += weight[j, n] * a[p, n]
-            sums[j, p] += total
-
-
-@_compiled
+@compiled
 def _update(covariance: ndarray, sums: ndarray, rule: Rule, work: ndarray) -> None:
     """One source's R (I, I) from its packed weighted mean of D, then 1.21."""
     channels = len(covariance)
@@ -234,7 +124,7 @@ def _update(covariance: ndarray, sums: ndarray, rule: Rule, work: ndarray) -> No
             covariance[m, i] = covariance[i, m].conjugate()
 
 
-@_compiled
+@compiled
 def _spectra_terms(before: ndarray, after: ndarray, rule: Rule, work: ndarray, terms: ndarray) -> float:
     """For z (1.8): `terms` ← the weights of D's planes; returns the weight of v."""
     channels = len(before)
@@ -253,7 +143,7 @@ def _spectra_terms(before: ndarray, after: ndarray, rule: Rule, work: ndarray, t
     return 0.0 if rule.simplified else trace / channels
 
 
-@_compiled
+@compiled
 def _write_images(covariance: ndarray, v: ndarray, y: ndarray, image: ndarray, out: ndarray) -> None:
     """out (2 frame) ← one channel of v R y, given that row of R."""
     channels = len(covariance)
@@ -275,7 +165,7 @@ def _write_images(covariance: ndarray, v: ndarray, y: ndarray, image: ndarray, o
         out[2 * n], out[2 * n + 1] = v[n] * image[0, n], v[n] * image[1, n]
 
 
-@_compiled
+@compiled
 def _write_spectra(terms: ndarray, offset: float, v: ndarray, a: ndarray, trace: ndarray, out: ndarray) -> None:
     """out (frame) ← one source's z, given D and `_spectra_terms`."""
     trace[:] = 0.0
@@ -287,7 +177,7 @@ def _write_spectra(terms: ndarray, offset: float, v: ndarray, a: ndarray, trace:
         out[n] = max(v[n] * (offset + v[n] * trace[n]), 0.0)
 
 
-@_compiled
+@compiled
 def _load(
     mixture: ndarray,
     psd: ndarray,
@@ -322,7 +212,7 @@ def _load(
                 w[block, j, n] = value * scale * (value if weighted else 1.0)
 
 
-@_compiled
+@compiled
 def run(
     mixture: ndarray,
     psd: ndarray,
@@ -358,34 +248,34 @@ def run(
             _copy(covariance[j, f], current[j])
             _copy(current[j], before[j])
         for _ in range(rule.updates):
-            _pack(current, packed)
+            pack(current, packed)
             sums[:] = 0.0
             for block in range(blocks):
-                _mix(packed, v[block], a)
+                mix(packed, v[block], a)
                 _innovation(x[block], a, y, column, rule.simplified)
-                _accumulate(w[block], a, sums)
+                accumulate(w[block], a, sums)
             for j in range(sources):
                 _copy(current[j], before[j])
                 _update(current[j], sums[j], rule, work)
                 _copy(current[j], covariance[j, f])
 
         if images.size:
-            _pack(current, packed)
+            pack(current, packed)
             for block in range(blocks):
                 start, stop = 2 * block * width, 2 * min(frames, (block + 1) * width)
-                _mix(packed, v[block], a)
-                _solve(x[block], a, y, column)
+                mix(packed, v[block], a)
+                solve(x[block], a, y, column)
                 for j in range(sources):
                     for i in range(channels):
                         _write_images(current[j, i], v[block, j], y, column, images[j, i, f, start:stop])
 
         if spectra.size:
-            _pack(before, packed)
+            pack(before, packed)
             for j in range(sources):
                 offsets[j] = _spectra_terms(before[j], current[j], rule, work, sums[j])
             for block in range(blocks):
                 start, stop = block * width, min(frames, (block + 1) * width)
-                _mix(packed, v[block], a)
+                mix(packed, v[block], a)
                 _innovation(x[block], a, y, column, rule.simplified)
                 for j in range(sources):
                     _write_spectra(sums[j], offsets[j], v[block, j], a, column[0], spectra[j, f, start:stop])

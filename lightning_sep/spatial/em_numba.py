@@ -1,6 +1,7 @@
 """Runs the CPU kernel on tensors, with the frequencies shared among PyTorch's number of threads."""
 
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,10 +16,19 @@ _LEAST_WORK = 2**15  # below this many values, starting a thread costs more than
 _WIDEST_BLOCK = 256
 
 
-def _block_width(frames: int) -> int:
+def block_width(frames: int) -> int:
     """Equal blocks with little padding, in whole unrolled vectors of 16."""
     blocks = max(1, math.ceil(frames / _WIDEST_BLOCK))
     return 16 * max(1, math.ceil(frames / blocks / 16))
+
+
+def over_frequencies(bins: int, values: int, *tasks: Callable[[int, int], None]) -> None:
+    """Run each task in turn on ranges [low, high) that cover the bins. `values` is the size of the input."""
+    threads = max(1, min(torch.get_num_threads(), bins, values // _LEAST_WORK))
+    edges = [bins * index // threads for index in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        for task in tasks:
+            list((pool.map if threads > 1 else map)(task, edges, edges[1:]))
 
 
 def run(
@@ -50,13 +60,9 @@ def run(
             floor = rule.psd_floor * (energy / (channels * bins * count) if energy > 0 else 1.0)
             arrays = x[item], v[item], r[item].numpy(), found_images[item], found_spectra[item]
             if count:
-                em_kernel.run(*arrays, count, _block_width(count), floor, rule, low, high)
+                em_kernel.run(*arrays, count, block_width(count), floor, rule, low, high)
 
-    threads = max(1, min(torch.get_num_threads(), bins, x.size // _LEAST_WORK))
-    edges = [bins * index // threads for index in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        for work in (measure, separate):
-            list((pool.map if threads > 1 else map)(work, edges, edges[1:]))
+    over_frequencies(bins, x.size, measure, separate)
 
     return SpatialResult(
         images=torch.from_numpy(found_images).view(working.to_complex()).to(mixture.dtype) if images else None,

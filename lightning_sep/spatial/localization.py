@@ -54,7 +54,7 @@ def srp_phat(
     spectrum, frequencies = _band(spectrum, frequencies)
     microphones, (places, prior, steps) = positions(geometry), _candidates(geometry)
     times = distances(places, microphones).reshape(len(places), -1, len(microphones)) / SOUND_SPEED
-    phases, sounding = _as_angles(np.angle(spectrum).swapaxes(1, 2) / (2 * np.pi)), spectrum.any(axis=1)
+    phases, sounding = _as_angles(np.angle(spectrum).swapaxes(1, 2) / (2 * np.pi)), np.asarray(spectrum.any(axis=1))
     chord = 2 * np.sin(np.pi * (np.arange(2**kernel.TABLE_BITS) + 0.5) / 2**kernel.TABLE_BITS)
     weight = 512 / len(frequencies) * hop / 0.032
     pairs = list(itertools.combinations(np.flatnonzero(used), 2))
@@ -82,14 +82,18 @@ def srp_phat(
 
 
 def cross_correlation(
-    first: np.ndarray, second: np.ndarray, frequencies: np.ndarray, longest: float
+    first: np.ndarray, second: np.ndarray, frequencies: np.ndarray, longest: float, weights: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """GCC-PHAT of two (frequency, frame): scores (frame, delay), and those delays of `first` behind `second`."""
+    """GCC-PHAT of two (frequency, frame): scores (frame, delay), and those delays of `first` behind `second`.
+
+    `weights`, (frequency, frame), say how much each bin counts.
+    """
+    counts = 1 if weights is None else _band(weights[None], frequencies)[0][0].T
     (first, second), frequencies = _band(np.stack([first, second]), frequencies)
     longest = min(longest, 0.25 / frequencies[0])  # a quarter of the window
     delays = np.arange(-round(longest / _STEP), round(longest / _STEP) + 1) * _STEP
     phase, turns = (np.angle(first) - np.angle(second)).T, (2 * np.pi * np.outer(frequencies, delays)).astype("f4")
-    scores = np.cos(phase) @ np.cos(turns) - np.sin(phase) @ np.sin(turns)
+    scores = (counts * np.cos(phase)) @ np.cos(turns) - (counts * np.sin(phase)) @ np.sin(turns)
     return scores * (first.any(axis=0) & second.any(axis=0))[:, None] * np.float32(512 / len(frequencies)), delays
 
 

@@ -19,7 +19,8 @@ def rescale(factor: Tensor, negative: Tensor, positive: Tensor, exponent: float 
     return (factor * (ratio if exponent == 1 else ratio**exponent)).clamp_min(tiny(factor))
 
 
-def _parts(target: Tensor, model: Tensor, divergence: Divergence) -> tuple[Tensor, Tensor]:
+def gradient_parts(target: Tensor, model: Tensor, divergence: Divergence) -> tuple[Tensor, Tensor]:
+    """The negative and the positive part of the divergence's gradient with respect to the model."""
     inverse = model.clamp_min(tiny(model)).reciprocal()
     return (target * inverse, torch.ones_like(model)) if divergence == "kl" else (target * inverse * inverse, inverse)
 
@@ -34,10 +35,10 @@ def factorize(
     flat = target.sum(dim=-2, keepdim=True) / bases.sum(dim=(-2, -1), keepdim=True)
     gains = flat.expand(*flat.shape[:-2], bases.shape[-1], -1)
     for _ in range(iterations):
-        negative, positive = _parts(target, bases @ gains, divergence)
+        negative, positive = gradient_parts(target, bases @ gains, divergence)
         gains = rescale(gains, bases.mT @ negative, bases.mT @ positive)
         if update_bases:
-            negative, positive = _parts(target, bases @ gains, divergence)
+            negative, positive = gradient_parts(target, bases @ gains, divergence)
             bases = rescale(bases, negative @ gains.mT, positive @ gains.mT)
             total = bases.sum(dim=-2, keepdim=True)
             bases, gains = bases / total, gains * total.mT

@@ -30,6 +30,8 @@ class SpatialStage(nn.Module):
 
     settings: dict[str, Any]
     takes_images = False  # whether `psd` may be a network's complex estimates
+    differentiable = True
+    needs_whole = False  # whether a long recording may not be cut into blocks
 
     def __setattr__(self, name: str, value: Any) -> None:
         """`stage.spatial_updates = 8` must reach the model file too."""

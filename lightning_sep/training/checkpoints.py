@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from lightning_sep.errors import LightningSepError, RunStopped, first_line
@@ -57,6 +57,16 @@ class BestWeights(ModelCheckpoint):
             self.best_model_score = self.kth_value = score
             self.best_model_path = self.kth_best_model_path = str(self.path)
             self.best_k_models = {str(self.path): score}
+
+
+class MovingAverage(WeightAveraging):
+    """Validation and `best.ckpt` get an exponential moving average of the weights. It starts with a short memory."""
+
+    def __init__(self, decay: float) -> None:
+        def average(mean: torch.Tensor, weights: torch.Tensor, count: Any) -> torch.Tensor:
+            return mean.lerp(weights, max(1 - decay, 9 / (10 + int(count))))
+
+        super().__init__(use_buffers=False, avg_fn=average)
 
 
 class ResumePoint(Callback):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
+from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import ComplexEstimator
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Positive, checked
@@ -52,6 +53,10 @@ class EndToEndModule(SeparationModule):
         floor: Positive = 0.01,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        if through_spatial and not self.separator.spatial.differentiable:
+            raise LightningSepError(
+                f"{type(self.separator.spatial).__name__} passes no gradient; set model.module.through_spatial=false"
+            )
         self.through_spatial, self.domain, self.cost, self.floor = through_spatial, domain, cost, floor
 
     def _compare(self, *signals: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
-from lightning_sep.training.checkpoints import BestWeights, ResumePoint
+from lightning_sep.training.checkpoints import BestWeights, MovingAverage, ResumePoint
 from lightning_sep.training.loggers import RunLog
 from lightning_sep.training.module import MODULES
 from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd
@@ -58,6 +58,8 @@ def fit_stage(
         best,
         ValidateAtEnd(),
     ]
+    if decay := config["checkpoint"].get("average"):
+        callbacks.insert(0, MovingAverage(decay))
     shortened = {"max_steps": module.steps_needed} if module.steps_needed else {}
     trainer = build_trainer({**config, "trainer": {**config["trainer"], **shortened}}, folder, callbacks, log)
     trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)

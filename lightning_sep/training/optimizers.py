@@ -10,9 +10,10 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.settings import Registry, check_value
+from lightning_sep.training.muon import Muon
 
 OPTIMIZERS: Registry[Optimizer] = Registry("optimizer")
-for _optimizer in (torch.optim.Adadelta, torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD):
+for _optimizer in (torch.optim.Adadelta, torch.optim.Adam, torch.optim.AdamW, torch.optim.SGD, Muon):
     OPTIMIZERS.register(_optimizer.__name__.lower())(_optimizer)
 
 Schedule = Literal["constant", "cosine"]

@@ -13,7 +13,7 @@ from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.networks import ESTIMATORS, REFINERS
 from lightning_sep.overrides import flatten
-from lightning_sep.settings import Count, NonNegative, Positive, Registry, Size, check_value, setting_names
+from lightning_sep.settings import Count, Fraction, NonNegative, Positive, Registry, Size, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
 from lightning_sep.spatial.front_end import FrontEnd
 from lightning_sep.training.launchers import LAUNCHERS
@@ -25,7 +25,7 @@ from lightning_sep.training.scores import SeparationScores
 Config = dict[str, Any]
 Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
 
-_FROM_DATA = ("bins", "sources", "sample_rate")
+_FROM_DATA = ("bins", "sources", "sample_rate", "hop")
 _FROM_RUN = ("separator", "part", "optimizer")
 _OWN_TRAINER_ARGUMENTS = (
     "logger",
@@ -91,7 +91,7 @@ def schema_for(config: Config) -> Schema:
         "logger": _named(LOGGERS, config.get("logger"), "run_dir"),
         "launcher": _named(LAUNCHERS, config.get("launcher")),
         "parent": {"path": str, "digest": str, "artifact": str | None},
-        "checkpoint": {"every_n_steps": Size, "monitor": str},
+        "checkpoint": {"every_n_steps": Size, "monitor": str, "average": Fraction | None},
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
         "scores": _arguments(SeparationScores, "examples"),
     }

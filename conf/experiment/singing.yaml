@@ -1,0 +1,37 @@
+# @package _global_
+# The shipped model `singing`; scripts/prepare_singing.py makes its corpus
+defaults:
+  - band_split_small
+  - override /optimizer: muon
+
+model:
+  estimator:
+    bands: 10
+    features: 80
+    hidden_size: 80
+    blocks: 3
+    mask_size: 160
+    segment_frames: 192
+  module:
+    floor: 0.01
+
+data:
+  sources: [vocals, accompaniment]
+  sample_rate: 16000
+  batch_size: 6
+  excerpts_per_epoch: 6000
+  augment:
+    gain_db: 4.0
+    remix: 0.7
+    semitones: 4.0
+    equalize_db: 5.0
+    reverb: 0.15
+
+optimizer:
+  lr: 4.0e-3
+
+trainer:
+  max_steps: 11000
+
+checkpoint:
+  average: 0.998

@@ -1,0 +1,2 @@
+# FASST's binary activation EM, for talkers in noise
+name: baem

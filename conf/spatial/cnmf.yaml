@@ -1,0 +1,2 @@
+# Complex NMF with direction-of-arrival kernels; give spatial.array
+name: cnmf

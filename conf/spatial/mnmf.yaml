@@ -1,0 +1,2 @@
+# Multichannel NMF with panning gains, the baseline for CNMF
+name: mnmf

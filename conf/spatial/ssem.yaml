@@ -1,0 +1,2 @@
+# FASST's subsource EM, for talkers in noise
+name: ssem

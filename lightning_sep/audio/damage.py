@@ -1,0 +1,60 @@
+"""Telling a file that was cut off from a whole one. Decoders would quietly return what is left."""
+
+import re
+import struct
+from pathlib import Path
+
+from lightning_sep.errors import LightningSepError
+
+_UNKNOWN_SIZE = 0x7FFF0000  # and above: what programs declare when they write to a pipe
+_OTHER_FORMATS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM")
+
+
+def truncated(path: Path, found: float, declared: float, unit: str) -> LightningSepError:
+    return LightningSepError(f"{path}: is truncated: {found:.0f} of {declared:.0f} {unit} are there")
+
+
+def check_log(path: Path, log: str) -> None:
+    """libsndfile notes a cut in its log, and goes on."""
+    for declared, found in re.findall(r"^ *(?:data|SSND|Riff size) *: (\d+) \(should be (\d+)\)", log, re.M):
+        if int(found) + 8 < int(declared) and not _UNKNOWN_SIZE <= int(declared) < 2**32:
+            raise truncated(path, int(found), int(declared), "bytes")
+    match = re.search(r"Calculated frame count (\d+) does not match value from 'ds64' chunk of (\d+)", log)
+    if match and int(match[1]) < int(match[2]):
+        raise truncated(path, int(match[1]), int(match[2]), "samples")
+
+
+def _check_ogg(path: Path, tail: bytes) -> None:
+    """Only the last page's length is checked: a recorded broadcast has no end-of-stream mark, and is whole."""
+    start = tail.rfind(b"OggS\0")
+    count = tail[start + 26] if start + 26 < len(tail) else 255
+    if start >= 0 and start + 27 + count + sum(tail[start + 27 : start + 27 + count]) > len(tail):
+        raise LightningSepError(f"{path}: is truncated: its last page is incomplete")
+
+
+def inspect(path: Path) -> bool:
+    """Refuse an empty or cut file, and return whether libsndfile should have a go at it.
+
+    It guesses the length of an MP3 without a Xing header and stops there, and it prints about what is not an MP3.
+    """
+    size = path.stat().st_size
+    if not size:
+        raise LightningSepError(f"{path}: is empty")
+    with path.open("rb") as file:
+        head = file.read(10).ljust(10, b"\0")
+        tags = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])) if head[:3] == b"ID3" else 0
+        file.seek(tags)
+        frame = file.read(64).ljust(64, b"\0")
+        if head[:4] == b"OggS":
+            file.seek(max(0, size - 2**16))
+            _check_ogg(path, file.read())
+    if frame.startswith(_OTHER_FORMATS):
+        return True
+    if not (frame[0] == 0xFF and frame[1] >= 0xE0):
+        return not tags and path.suffix.lower() != ".mp3"
+    if not (xing := re.search(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)", frame, re.S)):
+        return False
+    (declared,) = struct.unpack(">I", xing[1])
+    if size < 0.99 * declared:
+        raise truncated(path, size, declared, "bytes")
+    return size - tags < 1.01 * declared  # or else several files were joined

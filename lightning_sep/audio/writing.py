@@ -1,0 +1,78 @@
+"""Writing the stems of one recording block by block, so that they appear together and whole, or not at all."""
+
+import contextlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from lightning_sep.audio.io import sound_file, wav_container
+from lightning_sep.errors import LightningSepError
+from lightning_sep.files import atomic
+
+FORMATS = {
+    "float": (".wav", "FLOAT"),
+    "pcm16": (".wav", "PCM_16"),
+    "pcm24": (".wav", "PCM_24"),
+    "flac": (".flac", "PCM_24"),
+}
+_HEADROOM = 0.99
+
+
+def _write_floats(paths: Sequence[Path], blocks: Iterable[np.ndarray], sample_rate: int, container: str) -> float:
+    """Returns the peak."""
+    peak = 0.0
+    with contextlib.ExitStack() as stack:
+        files: list[soundfile.SoundFile] = []
+        for block in blocks:
+            if not np.isfinite(block).all():
+                raise LightningSepError("the separation gave NaN or infinite samples, so nothing is written")
+            files = files or [
+                stack.enter_context(sound_file(path, "w", sample_rate, block.shape[1], "FLOAT", format=container))
+                for path in paths
+            ]
+            peak = max(peak, float(block.max(initial=0)), -float(block.min(initial=0)))
+            for file, stem in zip(files, block, strict=True):
+                file.write(stem.T)
+    return peak
+
+
+def _convert(path: Path, gain: float, subtype: str, container: str) -> None:
+    with (
+        atomic(path) as scratch,
+        sound_file(path) as floats,
+        sound_file(scratch, "w", floats.samplerate, floats.channels, subtype, format=container) as integers,
+    ):
+        for block in floats.blocks(2**16):
+            integers.write(gain * block)
+
+
+def write_stems(
+    paths: Sequence[Path],
+    blocks: Iterable[np.ndarray],
+    sample_rate: int,
+    values: int,
+    kind: str = "float",
+    normalize: bool = False,
+) -> float:
+    """Write blocks of (source, channel, sample), a source to a path, in one of `FORMATS`. Returns the gain.
+
+    `values` is about the number of samples in each file, over all channels. Integer formats get one gain for all stems,
+    below one only if they would clip; with `normalize` it takes the peak to full scale.
+    """
+    (suffix, subtype), container, gain = FORMATS[kind], wav_container(round(1.05 * values)), 1.0
+    try:
+        with contextlib.ExitStack() as stack:
+            scratch = [stack.enter_context(atomic(path)) for path in paths]
+            peak = _write_floats(scratch, blocks, sample_rate, container)
+            if subtype != "FLOAT":
+                gain = _HEADROOM / peak if peak > (1e-9 if normalize else 1 - 2**-15) else 1.0
+                for path in scratch:
+                    _convert(path, gain, subtype, "FLAC" if suffix == ".flac" else container)
+    except soundfile.LibsndfileError as error:
+        raise LightningSepError(f"{paths[0]}: cannot be written as {kind} ({error.error_string})") from None
+    finally:
+        with contextlib.suppress(OSError):
+            paths[0].parent.rmdir()  # only if nothing came of it
+    return gain

@@ -1,0 +1,20 @@
+"""No network: what the stages that fit spectra of their own start from."""
+
+from torch import Tensor
+
+from lightning_sep.networks.base import ESTIMATORS, Estimator
+from lightning_sep.networks.features import mixture_spectrum
+from lightning_sep.settings import Size, checked
+
+
+@ESTIMATORS.register("uniform")
+class Uniform(Estimator):
+    """Gives every source an equal share of the mixture's power. It has no weights."""
+
+    @checked
+    def __init__(self, sources: Size) -> None:
+        super().__init__()
+        self.sources = sources
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        return mixture_spectrum(mixture).expand(-1, self.sources, -1, -1) / self.sources

@@ -1,0 +1,96 @@
+"""Separating a recording of any length in overlapping blocks, in memory that does not depend on the length."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+
+import numpy as np
+
+from lightning_sep.networks.uniform import Uniform
+from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import NonNegative, check_value
+
+_SECONDS = 60.0
+_MOST_VALUES = 60 * 2 * 48000 * 4  # of all stems in a block: a minute of four stereo stems at 48 kHz
+_OVERLAP = 4.0  # seconds. The middle half is a cross-fade; the quarters outside it only give the networks context.
+
+
+def _windows(pieces: Iterable[np.ndarray], size: int, stride: int, step: int) -> Iterator[tuple[int, np.ndarray]]:
+    """(start, samples) every `stride`. The last reaches back by whole steps, so it is about as long as the others."""
+    held: list[np.ndarray] = []
+    first = start = count = 0  # where `held` begins, where the next window does, and the samples seen
+    for piece in pieces:
+        held.append(piece)
+        count += piece.shape[-1]
+        while count >= start + size:
+            held, first = [np.concatenate(held, axis=-1)[:, start - first :]], start
+            yield start, held[0][:, :size]
+            start += stride
+    if count > (first + size if start else 0):
+        last = min(start, max(0, count - size) // step * step)
+        yield last, np.concatenate(held, axis=-1)[:, last - first :]
+
+
+def _matched(stems: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Talkers found blindly come in any order. This is the order that best continues `earlier`."""
+    from scipy.optimize import linear_sum_assignment
+
+    likeness = np.einsum("jct,kct->jk", earlier[:-1], own[:-1])
+    return stems[[*linear_sum_assignment(likeness, maximize=True)[1], -1]]
+
+
+def overlap_add(
+    process: Callable[[np.ndarray], np.ndarray],
+    pieces: Iterable[np.ndarray],
+    size: int,
+    overlap: int,
+    step: int = 1,
+    reorder: bool = False,
+) -> Iterator[np.ndarray]:
+    """`process`, from (channel, sample) to (source, channel, sample), on blocks of `size` that start at whole steps."""
+    stride = (size - overlap) // step * step
+    overlap = size - stride
+    fade = np.sin(np.pi / 2 * np.clip(2 * (np.arange(overlap, dtype=np.float32) + 0.5) / overlap - 0.5, 0, 1)) ** 2
+    tail, done = None, 0
+    for start, samples in _windows(pieces, size, stride, step):
+        stems = process(samples)[..., done - start :]
+        if tail is not None:
+            stems = _matched(stems, stems[..., :overlap], tail) if reorder else stems
+            stems[..., :overlap] = tail + fade * (stems[..., :overlap] - tail)
+        ready = max(0, stems.shape[-1] - overlap)
+        yield stems[..., :ready]
+        tail, done = stems[..., ready:].copy(), done + ready
+        del stems
+    if tail is not None:
+        yield tail
+
+
+def separate_blocks(
+    separator: Separator, pieces: Iterable[np.ndarray], sample_rate: int, seconds: float | None = None
+) -> Iterator[np.ndarray]:
+    """Consecutive pieces (channel, sample), of any lengths -> consecutive stems (source, channel, sample).
+
+    `seconds` is the length of a block: by default a minute, or less for many channels or a high rate; 0 is one piece.
+    Each block has spatial covariances of its own.
+    """
+    seconds = check_value("block seconds", seconds, NonNegative | None)
+    pieces = iter(pieces)
+    if (first := next(pieces, None)) is None:
+        return
+
+    def process(samples: np.ndarray) -> np.ndarray:
+        return separator.stems(samples, sample_rate)
+
+    def whole() -> Iterator[np.ndarray]:
+        yield first
+        yield from pieces
+
+    if seconds == 0 or separator.spatial.needs_whole:
+        yield process(np.concatenate(list(whole()), axis=-1))
+        return
+    values = len(first) * max(4, len(separator.sources)) * max(sample_rate, separator.sample_rate)
+    size = max(16, round((seconds or min(_SECONDS, max(3 * _OVERLAP, _MOST_VALUES / values))) * sample_rate))
+    overlap = min(round(_OVERLAP * sample_rate), size // 3)
+    # Blocks that start on a frame of the whole recording give the networks the same frames.
+    step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
+    reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
+    yield from overlap_add(process, whole(), size, overlap, step if step < size // 6 else 1, reorder)

@@ -1,0 +1,51 @@
+"""Sizes that no real model has. Weights bound most settings; these could stall or exhaust a machine without any."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lightning_sep.errors import LightningSepError
+
+MAX_CHANNELS = 64
+RATES = (1000, 768_000)
+_MOST = {
+    "sources": 256,
+    "refiners": 64,
+    "n_fft": 2**17,
+    "hidden_layers": 256,
+    "blocks": 256,
+    "bands": 1024,
+    "context": 1024,
+    "level_frames": 100_000,
+    "sequence_frames": 10_000,
+    "patch_frames": 10_000,
+    "spatial_updates": 10_000,
+    "iterations": 100_000,
+    "ssem_iterations": 100_000,
+    "warm_up": 100_000,
+}
+_MOST_OTHERWISE = 2**24
+_MOST_OVERLAP = 1024  # frames that cover a sample
+
+
+def check_rate(sample_rate: int) -> None:
+    if not RATES[0] <= sample_rate <= RATES[1]:
+        raise LightningSepError(f"a sample rate of {sample_rate} Hz is outside {RATES[0]} to {RATES[1]} Hz")
+
+
+def check_sizes(description: Mapping[str, Any]) -> None:
+    """Of a chain's description, before anything is built from it."""
+    counts = {key: len(description[key]) for key in ("sources", "refiners")}
+    parts = (counts, description["stft"], description["estimator"], description["spatial"], *description["refiners"])
+    for key, value in (item for part in parts for item in part.items() if item[0] != "seed"):
+        try:
+            size = float(value) if key in _MOST or isinstance(value, int) else 0
+        except OverflowError:
+            size = float("inf")
+        except (TypeError, ValueError):  # the constructor says what is wrong with it
+            continue
+        if size > (most := _MOST.get(key, _MOST_OTHERWISE)):
+            raise LightningSepError(f"{key}={size:.0f}: the limit is {most}")
+    check_rate(int(description["sample_rate"]))
+    stft = description["stft"]
+    if stft.get("hop") and int(stft.get("n_fft", 0)) > _MOST_OVERLAP * int(stft["hop"]):
+        raise LightningSepError(f"hop={stft['hop']}: the limit is 1/{_MOST_OVERLAP} of n_fft")
