@@ -3,7 +3,7 @@
 defaults:
   - override /model: band_split_small
   - override /spatial: direct
-  - override /optimizer: adamw
+  - override /optimizer: muon
 
 data:
   excerpt_seconds: 2.0
@@ -18,11 +18,11 @@ data:
     semitones: 4.0
 
 optimizer:
-  lr: 3.0e-3
+  lr: 5.0e-3
 
 trainer:
   max_epochs: -1
-  max_steps: 4500
+  max_steps: 2500
   gradient_clip_val: 5.0
 
 checkpoint:

@@ -13,6 +13,7 @@ data:
   batch_size: 16
   excerpts_per_epoch: 8000
   validation_seconds: 60
+  num_workers: 0
   augment:
     gain_db: 3.0
     channel_swap: 0.5
@@ -24,7 +25,7 @@ optimizer:
 
 trainer:
   max_epochs: -1
-  max_steps: 2000
+  max_steps: 1500
   gradient_clip_val: 1.0
 
 checkpoint:

@@ -11,8 +11,9 @@ spatial:
 data:
   excerpt_seconds: 1.0
   batch_size: 16
-  excerpts_per_epoch: 8000
+  excerpts_per_epoch: 6400
   validation_seconds: 60
+  num_workers: 0
   shares: [1, 1]
   augment:
     gain_db: 3.0
@@ -25,7 +26,7 @@ optimizer:
 
 trainer:
   max_epochs: -1
-  max_steps: 2000
+  max_steps: 1200
   gradient_clip_val: 1.0
 
 checkpoint:

@@ -8,8 +8,9 @@ defaults:
 data:
   excerpt_seconds: 1.0
   batch_size: 16
-  excerpts_per_epoch: 8000
+  excerpts_per_epoch: 6400
   validation_seconds: 60
+  num_workers: 0
   augment:
     gain_db: 3.0
     channel_swap: 0.5
@@ -21,7 +22,7 @@ optimizer:
 
 trainer:
   max_epochs: -1
-  max_steps: 2000
+  max_steps: 1200
   gradient_clip_val: 1.0
 
 checkpoint:

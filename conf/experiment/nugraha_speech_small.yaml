@@ -9,7 +9,8 @@ data:
   utterances: true
   excerpt_seconds: 8.0
   batch_size: 6
-  excerpts_per_epoch: 3000
+  excerpts_per_epoch: 1800
+  num_workers: 0
   validation_seconds: 8
   shares: [4, 1, 1] # a refiner must learn from errors like those on new audio, and its EM is the costly part
 
@@ -18,7 +19,7 @@ optimizer:
 
 trainer:
   max_epochs: -1
-  max_steps: 1500
+  max_steps: 600
   gradient_clip_val: 1.0
 
 checkpoint:

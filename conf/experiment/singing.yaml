@@ -2,7 +2,6 @@
 # The shipped model `singing`; scripts/prepare_singing.py makes its corpus
 defaults:
   - band_split_small
-  - override /optimizer: muon
 
 model:
   estimator:

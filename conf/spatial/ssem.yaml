@@ -1,2 +1,3 @@
-# FASST's subsource EM, for talkers in noise
+# FASST's subsource EM for talkers in noise, from spectra that are fitted first
 name: ssem
+warm_up: 3

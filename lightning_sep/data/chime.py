@@ -13,7 +13,7 @@ from lightning_sep.data.chime_layout import KINDS, REFERENCE, SETS, Channels, La
 from lightning_sep.data.chime_targets import Derivation, Segment, Utterance
 from lightning_sep.data.corpus import Corpus, Source, Track
 from lightning_sep.data.grouping import Grouping, resolve_groups
-from lightning_sep.data.layouts import SPLIT_NAMES
+from lightning_sep.data.layouts import SPLIT_NAMES, UNSPLIT
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import cache_dir as default_cache_dir
 from lightning_sep.settings import NonNegative, Size, checked
@@ -61,7 +61,7 @@ def _segment(channels: Channels, microphones: Sequence[int], start: int, length:
 
 
 class ChimeCorpus(Corpus):
-    """The splits are tr05, dt05 and et05, under those names or as train, valid and test; `et05_simu` is one kind."""
+    """The splits are tr05, dt05 and et05, or train, valid and test. `et05_simu` is one kind; `all` is everything."""
 
     def __init__(self, data: Path, sources: Grouping, selection: Selection, cache_dir: Path) -> None:
         self.root, self.layout, self.stems = data, "chime3", _STEMS
@@ -79,6 +79,8 @@ class ChimeCorpus(Corpus):
         return [split for name, split in SETS.items() if any(place.set == name for place in self.places)]
 
     def places_in(self, split: str) -> list[Place]:
+        if split == UNSPLIT:
+            return self.places
         name, _, kind = split.lower().partition("_")
         name = SETS.get(name) or SPLIT_NAMES.get(name, name)
         found = [place for place in self.places if SETS[place.set] == name and kind in ("", place.kind)]
@@ -89,7 +91,7 @@ class ChimeCorpus(Corpus):
 
     def split_name(self, split: str) -> str:
         first = self.places_in(split)[0]
-        return f"{first.set}_{first.kind}" if "_" in split else SETS[first.set]
+        return f"{first.set}_{first.kind}" if "_" in split else split if split == UNSPLIT else SETS[first.set]
 
     def names(self, split: str) -> list[str]:
         return [place.name for place in self.places_in(split)]

@@ -37,7 +37,8 @@ class _Fasst(FittedStage):
     room, rt60: the room's sides and reverberation time, which set the diffuse part at the given places.
     free: the factors of a talker's spectrum that are updated, by their names in (3).
     pitch_range, noise_components: the talkers' lowest and highest pitch in Hz, and the size of the noise's NMF.
-    warm_up: updates of the spectral models on their share of the mixture, before the EM. The paper has none.
+    warm_up: updates of the spectral models before the EM, on shares of the mixture that give what is above the steady
+        floor to the talkers. The paper has none.
     """
 
     def _keep(self, settings: dict[str, Any]) -> None:
@@ -66,7 +67,7 @@ class _Fasst(FittedStage):
         else:
             delays = talkers.estimate_delays(mixture, frequencies, shares[:-1] * prominent, _LONGEST_DELAY)
             speech = talkers.from_delays(delays, frequencies, background)
-        return torch.cat([hermitian.unit_diagonal(hermitian.loaded(speech, 1e-3)), background[None]])
+        return torch.cat([hermitian.loaded(speech, 1e-3), background[None]])
 
     def start(self, mixture: Tensor, psd: Tensor, generator: torch.Generator) -> tuple[list[SpectralModel], Tensor]:
         """Each source's spectral model and spatial covariances."""
@@ -75,21 +76,34 @@ class _Fasst(FittedStage):
         models = [multilevel.talker_model(pitches, frames, settings["free"], generator) for _ in range(sources - 1)]
         models.append(multilevel.noise_model(bins, frames, settings["noise_components"], generator))
         shares = ratio_mask(psd[None])[0]
-        covariance = self._covariances(mixture, shares)
-        # R carries the long-term spectrum, so the spectral models start near their level in every bin.
-        levels = power(mixture).mean(dim=0) + FLOOR
-        typical = levels.mean(dim=1, keepdim=True)
-        for model, share in zip(models, shares, strict=True):
-            model.scale(1 / (sources * float(model.psd.mean())))
-            for _ in range(settings["warm_up"]):
-                model.update(share * levels / typical + FLOOR)
-        return models, covariance * typical[..., None]
+        targets = _with_presence(mixture, shares, 1.0)
+        return models, _fit_levels(mixture, models, self._covariances(mixture, shares), targets, settings["warm_up"])
 
 
-def _anneal(em: SubsourceEM, iterations: int, first: float = 0.0) -> Tensor:
-    for progress in np.linspace(first, 1, iterations):
+def _with_presence(mixture: Tensor, shares: Tensor, exponent: float) -> Tensor:
+    """Shares, (source, frequency, frame), shifted to the talkers where speech seems present, and else to the noise."""
+    present = talkers.presence(mixture)
+    odds = torch.stack([*[present] * (len(shares) - 1), 1 - present])
+    return ratio_mask((shares * odds**exponent)[None])[0]
+
+
+def _fit_levels(
+    mixture: Tensor, models: list[SpectralModel], covariance: Tensor, shares: Tensor, updates: int
+) -> Tensor:
+    """Fit the spectral models to their shares of the mixture, and return R scaled to carry its long-term spectrum."""
+    levels = power(mixture).mean(dim=0) + FLOOR
+    typical = levels.mean(dim=1, keepdim=True)
+    for model, share in zip(models, shares, strict=True):
+        model.scale(1 / (len(models) * float(model.psd.mean())))
+        for _ in range(updates):
+            model.update(share * levels / typical + FLOOR)
+    return hermitian.unit_diagonal(covariance) * typical[..., None]
+
+
+def _anneal(em: SubsourceEM, iterations: int) -> Tensor:
+    for progress in np.linspace(0, 1, iterations):
         em.step(em.noise(progress))
-    return em.images()
+    return em.images(em.noise(1 if iterations > 1 else 0))
 
 
 @SPATIAL_STAGES.register("ssem")
@@ -123,10 +137,11 @@ class SSEM(_Fasst):
 
 @SPATIAL_STAGES.register("baem")
 class BAEM(_Fasst):
-    """The binary activation EM, and then its soft mask. The last three arguments go beyond the paper.
+    """The binary activation EM, and then its soft mask. The last four arguments go beyond the paper.
 
     Args:
         hop, activity: the STFT's hop, and for each source the intervals in seconds outside which it is silent, or None.
+        presence: multiply the priors by `talkers.presence`, or for the noise by its complement, to this power.
         regularization: see `BinaryActivationEM`; in frames per channel.
         smoothing: average the mask over this many frames on either side.
         ssem_iterations: continue with SSEM, and end with its Wiener filter.
@@ -136,6 +151,7 @@ class BAEM(_Fasst):
     hop: int
     iterations: int
     activity: list[Intervals | None] | None
+    presence: float
     regularization: float
     smoothing: int
     ssem_iterations: int
@@ -156,6 +172,7 @@ class BAEM(_Fasst):
         seed: Count = 0,
         hop: Size = 512,
         activity: list[Intervals | None] | None = None,
+        presence: Annotated[float, Field(ge=0, le=8)] = 0.0,
         regularization: NonNegative = 0.0,
         smoothing: Annotated[int, Field(ge=0, le=100)] = 0,
         ssem_iterations: Count = 0,
@@ -193,16 +210,15 @@ class BAEM(_Fasst):
         active = self._active(len(psd), psd.shape[-1])
         prior = psd * active / (psd * active).sum(dim=0)
         models, covariance = self.start(mixture, prior, generator)
+        prior = _with_presence(mixture, prior, self.presence)
         em = BinaryActivationEM(mixture, models, covariance, prior, self.regularization * len(mixture))
         for _ in range(self.iterations):
             em.step()
         mask = em.posterior()
         if self.ssem_iterations:
             # BAEM's spectra are free where another source predominates, and SSEM would take them at their word.
-            for model, target in zip(models, em.spectra(mask), strict=True):
-                for _ in range(3):
-                    model.update(target)
-            images = _anneal(SubsourceEM(mixture, models, em.covariance), self.ssem_iterations, first=0.5)
+            covariance = _fit_levels(mixture, models, hermitian.loaded(em.covariance, 1e-3), mask + 1e-3, 5)
+            images = _anneal(SubsourceEM(mixture, models, covariance), self.ssem_iterations)
             kept = images * active[:, None]
             return kept + (images - kept).sum(dim=0) * prior[:, None]
         if self.smoothing:

@@ -68,10 +68,16 @@ class SubsourceEM:
         for model, target in zip(self.models, posterior.clamp_min(FLOOR), strict=True):
             model.update(target)
 
-    def images(self) -> Tensor:
-        """(4)"""
-        covariance = hermitian.loaded(self.covariance, 1e-7) + 1e-20 * torch.eye(len(self.mixture))
-        return wiener_filter(self.mixture, _psd(self.models), covariance)
+    def images(self, noise: Tensor) -> Tensor:
+        """(4), with σ² as part of the last source.
+
+        The covariances have learnt nothing below σ². Without it, close microphones make the filter amplify wildly.
+        """
+        psd, white = _psd(self.models), noise[:, None, None] * torch.eye(len(self.mixture))
+        psd, covariance = torch.cat([psd, torch.ones_like(psd[:1])]), torch.cat([self.covariance, white[None]])
+        images = wiener_filter(self.mixture, psd, covariance)
+        images[-2] += images[-1]
+        return images[:-1]
 
 
 class BinaryActivationEM:
@@ -111,10 +117,6 @@ class BinaryActivationEM:
     def posterior(self) -> Tensor:
         """The soft mask of (14), (source, frequency, frame)."""
         return self._expect()[2].softmax(dim=0)
-
-    def spectra(self, mask: Tensor) -> Tensor:
-        """ξ of each source's masked mixture."""
-        return (mask + 0.01) * self._expect()[1]
 
     def step(self) -> None:
         _, spread, scores = self._expect()

@@ -40,6 +40,13 @@ def prominence(mixture: Tensor) -> Tensor:
     return (1 - 3 * levels.median(dim=1, keepdim=True).values / (levels + 1e-20)).clamp_min(0)
 
 
+def presence(mixture: Tensor) -> Tensor:
+    """The chance that a bin holds speech, from how far its neighbourhood is above its frequency's usual floor."""
+    levels = torch.nn.functional.avg_pool2d(power(mixture).mean(dim=0)[None], 3, 1, 1, count_include_pad=False)[0]
+    ratio = levels / (levels.kthvalue(1 + int(0.3 * levels.shape[1]), dim=1, keepdim=True).values + 1e-20)
+    return (1 - 1 / (1 + (ratio / 5).square())).clamp(0.01, 0.99)
+
+
 def weighted_covariance(mixture: Tensor, weights: Tensor) -> Tensor:
     """Σₙ w xxᴴ, for weights (..., frequency, frame)."""
     vectors = mixture.transpose(0, 1).to(torch.complex128)

@@ -1,0 +1,2 @@
+# The binary activation EM as Thiemann and Vincent have it
+name: baem

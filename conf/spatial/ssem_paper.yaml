@@ -1,0 +1,2 @@
+# The subsource EM as Thiemann and Vincent have it
+name: ssem

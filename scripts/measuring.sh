@@ -1,0 +1,5 @@
+# Sourced by the measuring scripts, which take DATA and OUT. They continue where they stopped.
+set -euo pipefail
+data="${1:?give DATA}" out="${2:?give OUT}"
+scripts="$(dirname "${BASH_SOURCE[0]}")"
+sep() { "${LIGHTNING_SEP:-$scripts/run}" "$@"; }
