@@ -35,6 +35,19 @@ TINY = [
     "optimizer.warmup_steps=2",
     "optimizer.lr=0.01",
 ]
+_DNN = SMALL_NETWORKS[-4:]
+SYSTEMS = {  # what shrinks each system's networks
+    "nugraha_music": _DNN,
+    "nugraha_speech": [*_DNN, "model.refiners=1", "data.shares=[1,1]", "spatial.spatial_updates=2"],
+    "cnn_autoencoder": [f"model.estimator.{key}=8" for key in ("vertical_filters", "horizontal_filters", "bottleneck")],
+    "mad_twinnet": ["model.estimator.encoder_hz=1000", "model.estimator.decoder_size=8"],
+    "grais": ["model.estimator.hidden_size=16", "model.refiner.hidden_size=16"],
+    "band_split": [f"model.estimator.{key}=4" for key in ("bands", "features", "hidden_size", "mask_size")],
+}
+
+
+def tiny(system):
+    return [*SMALL_NETWORKS[:-4], *SYSTEMS[system]]
 
 
 def stems(count=2, seconds=1.0, channels=2, rate=RATE, seed=0):
@@ -49,6 +62,25 @@ def stems(count=2, seconds=1.0, channels=2, rate=RATE, seed=0):
         pan = np.roll(np.linspace(1, 0.3, channels), index)[:, None]
         result.append(0.08 * pan * sound + 0.001 * random.standard_normal((channels, length)))
     return np.array(result, np.float32)
+
+
+def voice(seconds=1.0, rate=16000, pitch=140.0, seed=0):
+    """Syllables of a gliding harmonic tone with some breath, and pauses between them: (sample,)."""
+    random, time = np.random.default_rng(seed), np.arange(round(seconds * rate)) / rate
+    phase = 2 * np.pi * np.cumsum(pitch * (1 + 0.15 * np.sin(7 * time + seed))) / rate
+    tone = sum(np.sin(number * phase) / number for number in range(1, int(0.42 * rate / pitch)))
+    syllables = np.clip(np.sin(2 * np.pi * 2.5 * time + seed) + 0.3, 0, None)
+    return (0.1 * syllables * (tone + 0.05 * random.standard_normal(len(time)))).astype(np.float32)
+
+
+def delayed(sound, delays, rate=16000):
+    """(sample,) and each channel's delay in seconds, steady or per sample -> (channel, sample)."""
+    fine, time = signal.resample_poly(sound, 8, 1), np.arange(len(sound))
+    return np.array([np.interp(8 * (time - delay * rate), np.arange(len(fine)), fine) for delay in delays], np.float32)
+
+
+def sdr(reference, estimate):
+    return float(ls.track_sdr(reference[None], estimate[None]))
 
 
 def write_track(folder, named, rate=RATE, suffix=".wav"):

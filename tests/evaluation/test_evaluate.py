@@ -12,7 +12,7 @@ from lightning_sep.data.layouts import MUSIC_STEMS
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.overlap import heard_in_training
 from lightning_sep.evaluation.results import Results
-from lightning_sep.evaluation.systems import ANCHORS, Anchor, Estimates
+from lightning_sep.evaluation.systems import Anchor, Estimates
 from tests.support import RATE, SHARED, make_corpus, one_line_error, rows, stems, write_track
 
 NAMES = ["A feat. B - Song v1.2", "C - Two"]
@@ -208,7 +208,7 @@ def test_the_sisec_2016_preset(tmp_path):
 
 def test_the_anchors_are_in_the_expected_order(corpus, tmp_path):
     scores = []
-    for name in ANCHORS:
+    for name in ("mixture", "oracle_binary", "oracle_ratio", "oracle_wiener"):
         evaluation = Evaluation(Anchor(name), corpus, tmp_path / name, metrics=["sdr"], example_count=0)
         evaluation.run()
         scores.append(np.median(evaluation.results.values("sdr", "vocals")))

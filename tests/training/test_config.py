@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import lightning_sep as ls
-from lightning_sep.overrides import choices
+from lightning_sep.overrides import choices, group_file
 from lightning_sep.training.config import compose
 from lightning_sep.training.stages import describe_chain, plan
 from tests.support import TINY, one_line_error
@@ -14,17 +14,27 @@ def outline(*overrides):
 
 
 @pytest.mark.parametrize("experiment", choices("experiment"))
+def test_every_experiment_composes_with_every_spatial_stage(experiment):
+    config = compose([f"experiment={experiment}"])
+    for spatial in choices("spatial"):
+        description = describe_chain(compose([f"spatial={spatial}"], config), list("abcd"), 44100)
+        with torch.device("meta"):
+            chain = ls.Separator.from_description(description)
+        assert chain.describe()["spatial"].items() >= group_file("spatial", spatial).items()
+
+
 @pytest.mark.parametrize("spatial", choices("spatial"))
-def test_every_experiment_composes_with_every_spatial_stage(experiment, spatial):
-    chain = outline(f"experiment={experiment}", f"spatial={spatial}")
-    images = chain.spatial(*(torch.ones(1, 2, 3, 4, dtype=kind) for kind in (torch.cfloat, torch.float)))
-    assert chain.stft.bins == 1025
+def test_every_spatial_stage_takes_the_smallest_input(spatial):
+    stage = outline("experiment=nugraha_music", f"spatial={spatial}").spatial
+    images = stage(*(torch.ones(1, 2, 3, 4, dtype=kind) for kind in (torch.cfloat, torch.float)))
     assert images.shape == (1, 2, 2, 3, 4)
+    torch.testing.assert_close(images.sum(dim=1), torch.ones(1, 2, 3, 4, dtype=torch.cfloat), atol=1e-4, rtol=0)
 
 
 def test_nugraha_music_is_the_papers():
     config, chain = compose(["experiment=nugraha_music"]), outline("experiment=nugraha_music")
     shapes = [[tuple(layer.weight.shape) for layer in (*net.hidden, net.output)] for net in chain.networks]
+    assert chain.stft.bins == 1025
     assert shapes == [[(4100, 2050), *[(4100, 4100)] * 3], [(4100, 4100)] * 3]
     assert [net.whitening.projection.shape for net in chain.networks] == [(5 * 1025, 2050), (5 * 4100, 4100)]
     assert [stage.name for stage in plan(chain, config["model"]["layerwise"])] == [

@@ -1,0 +1,121 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from lightning_sep.audio import io
+from lightning_sep.data.chime import open_corpus
+from lightning_sep.data.chime_targets import IMAGES
+from tests.support import one_line_error, voice, write_track
+
+SMALL = ["--room", "3x3x2.5,4x4x3", "--rt60", "0.15", "--noise-places", 3, "--rooms", 1]
+
+
+@pytest.fixture(scope="module")
+def material(tmp_path_factory):
+    """Six speakers with two utterances each, and five noises, in no splits."""
+    root, random = tmp_path_factory.mktemp("material"), np.random.default_rng(0)
+    names = [f"{speaker}-1-{number}" for speaker in range(6) for number in range(2)]
+    write_track(root / "speech", {name: voice(0.6, pitch=100 + 9 * n)[None] for n, name in enumerate(names)}, 16000)
+    write_track(root / "noise", {f"noise{n}": random.normal(0, 0.1, (2, 9000)) for n in range(5)}, 8000)
+    (root / "speech/transcripts.tsv").write_text("id\ttext\n" + "".join(f"{name}\tsays {name}\n" for name in names))
+    return root
+
+
+@pytest.fixture
+def simulate(cli, material, tmp_path):
+    def run(*options, out="out", status=0, source=material):
+        folders = ["--speech", source / "speech", "--noise", source / "noise", "--out", tmp_path / out]
+        result = cli("data", "simulate", *folders, *SMALL, *options)
+        assert result[0] == status, result
+        return one_line_error(result) if status else open_corpus(tmp_path / out)
+
+    return run
+
+
+def scenes(root):
+    return json.loads((root / "scenes.json").read_text())["scenes"]
+
+
+@pytest.mark.parametrize("layout", ["folders", "chime3"])
+def test_scenes_have_true_images_at_the_snr_with_transcripts(simulate, tmp_path, layout):
+    corpus = simulate("--layout", layout, "--snr", 5)
+    for track in corpus.tracks("test"):
+        mixture, (speech, noise) = track.load()
+        assert mixture.shape == (6, 9600)
+        assert np.array_equal(mixture, speech + noise)
+        assert 20 * np.log10(speech.std() / noise.std()) == pytest.approx(5, abs=0.01)
+        assert track.transcript.startswith("says ")
+        assert (track.ground_truth == IMAGES) == (layout == "chime3")
+    for key in ("speaker", "noise"):
+        uses = {(owner, scene["split"]) for scene in scenes(tmp_path / "out") for owner in np.ravel(scene[key])}
+        assert len({owner for owner, _ in uses}) == len(uses)
+        assert {split for _, split in uses} == {"train", "valid", "test"}
+
+
+def test_noise_comes_from_several_places(simulate):
+    noise = simulate("--rt60", 0, "--test", 1, "--train", 0, "--valid", 0).tracks("test")[0].load()[1][1]
+    band = np.fft.rfft(noise.reshape(6, -1, 320) * np.hanning(320))[..., 50]
+    strengths = np.linalg.eigvalsh(band @ band.conj().T)
+    assert strengths[-2] > 0.03 * strengths[-1]
+
+
+def test_the_seed_fixes_the_corpus_whatever_the_workers(simulate, tmp_path):
+    options = ["--random-array", 3, "--train", 2, "--valid", 0, "--test", 0, "--rooms", 2]
+    runs = {"one": [], "two": ["--workers", 2], "other": ["--seed", 1]}
+    one, two, other = (simulate(*options, *more, out=out).tracks("train")[1].load()[0] for out, more in runs.items())
+    assert np.array_equal(one, two)
+    assert not np.array_equal(one, other)
+    assert len({str(scene["microphones"]) for scene in scenes(tmp_path / "one")}) == 2
+    assert "is not empty" in simulate(*options, "--seed", 1, out="one", status=1)
+
+
+def test_measured_responses_and_two_talkers(simulate, tmp_path):
+    pulses = {f"place{n}": np.eye(20)[[0, 3, n + 5]] for n in range(4)}
+    write_track(tmp_path / "responses", pulses, 16000)
+    corpus = simulate(
+        "--responses", tmp_path / "responses", "--microphones", "1,2", "--talkers", 2, "--valid", 0, "--test", 0
+    )
+    assert set(corpus.sources) == {"speech1", "speech2", "noise"}
+    speech = corpus.tracks("train")[0].load()[1][corpus.sources.index("speech1")]
+    np.testing.assert_allclose(speech[1, 3:], speech[0, :-3], atol=1e-4)
+
+
+def test_stems_are_placed_at_their_azimuths(cli, corpus, tmp_path):
+    options = ["--array", "pair_1m", "--azimuths", "0,90", "--rt60", 0, "--train", 0, "--valid", 0, "--test", 1]
+    assert cli("data", "simulate", "--stems", corpus, *options, "--out", tmp_path / "out")[0] == 0
+    lags = []
+    for source in open_corpus(corpus).sources:
+        (left, right), rate = io.read(tmp_path / f"out/test/test song 0/{source}.wav")
+        lags.append(np.correlate(left, right, "full").argmax() - len(left) + 1)
+    np.testing.assert_allclose(lags, [rate / 343, 0], atol=1)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_geometry_and_transcripts_as_windows_saves_them(simulate, material, tmp_path, encoding):
+
+    copy = shutil.copytree(material, tmp_path / "copy")
+    path = copy / "speech/transcripts.tsv"
+    path.write_bytes(path.read_text().replace("\n", "\r\n\r\n").encode(encoding))
+    (copy / "array.csv").write_bytes("x,y,z\r\n-0.025,0,0\r\n,,\r\n0.025,0,0\r\n\r\n".encode(encoding))
+    options = ["--train", 0, "--valid", 0, "--test", 1, "--array"]
+    (clean,) = simulate(*options, "pair_5cm", out="clean").tracks("test")
+    (saved,) = simulate(*options, copy / "array.csv", source=copy).tracks("test")
+    assert saved.transcript == clean.transcript is not None
+    assert np.array_equal(saved.load()[0], clean.load()[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--snr", "10,0"], "runs backwards"),
+        (["--snr", "loud"], "snr"),
+        (["--distance", "30"], "do not fit in the room"),
+        (["--microphones", "1,9"], "from 1 to 6"),
+        (["--layout", "chime3", "--talkers", 2], "one talker"),
+    ],
+)
+def test_bad_settings_leave_nothing_behind(simulate, tmp_path, options, message):
+    assert message in simulate(*options, status=1)
+    assert not list(tmp_path.iterdir())
