@@ -3,3 +3,4 @@ set -euo pipefail
 data="${1:?give DATA}" out="${2:?give OUT}"
 scripts="$(dirname "${BASH_SOURCE[0]}")"
 sep() { "${LIGHTNING_SEP:-$scripts/run}" "$@"; }
+paper() { "${LIGHTNING_SEP_PYTHON:-$scripts/../.venv/bin/python}" "$scripts/papers/$1.py" "${@:2}"; }

@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 
 import numpy as np
@@ -35,7 +34,7 @@ def chime(tmp_path_factory):
         during, key = slice(start, start + length), {"speaker": f"F0{number}", "wsj_name": "011C0101"}
         utterance, key = f"F0{number}_011C0101_BUS", {**key, "environment": "BUS", "dot": "Said [pop] it\\, once"}
         close, booth = (voice(length / RATE, pitch=pitch, seed=number) for pitch in (130, 190))
-        background = 0.02 * random.standard_normal((6, 4 * RATE))
+        background = 0.015 * random.standard_normal((6, 4 * RATE))
         embedded = np.pad(background, [(1, 0), (0, 0)])
         embedded[:, during] += np.vstack([close, image(close)])
         write(audio / "embedded", f"{name}_BUS", embedded, first=0)
@@ -116,7 +115,7 @@ def test_context_comes_from_the_embedded_recording_at_the_utterances_level(chime
 def test_utterances_are_batched_with_masks(chime, tmp_path):
     root = shutil.copytree(chime[0], tmp_path / "copy")
     isolated = root / "data/audio/16kHz/isolated"
-    os.rename(isolated / "et05_bus_real", isolated / "tr05_caf_real")
+    (isolated / "et05_bus_real").rename(isolated / "tr05_caf_real")
     data = ls.CHiME3DataModule(root, kinds="real", batch_size=2, num_workers=0)
     data.prepare_data()
     batch = next(iter(data.train_dataloader()))
@@ -149,7 +148,7 @@ def test_scores_say_which_ground_truth_they_used(cli, chime, tmp_path):
     status, _, errors = cli("evaluate", "--references", chime[0], *options)
     assert status == 0
     assert truth.HEADSET in errors
-    assert {row["ground_truth"] for row in rows(tmp_path / "scores.csv")} == {truth.HEADSET, truth.BOOTH}
+    assert {row["ground truth"] for row in rows(tmp_path / "scores.csv")} == {truth.HEADSET, truth.BOOTH}
 
 
 def test_a_corpus_a_channel_set_and_a_multichannel_file_separate_alike(cli, chime, trained, tmp_path):

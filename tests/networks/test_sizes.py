@@ -1,5 +1,7 @@
 """Each paper-sized network against its description."""
 
+from itertools import pairwise
+
 import pytest
 import torch
 
@@ -20,7 +22,7 @@ def count(module):
 
 
 def dense(*sizes):
-    return sum((inputs + 1) * outputs for inputs, outputs in zip(sizes, sizes[1:], strict=False))
+    return sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes))
 
 
 def recurrent(gates, inputs, units):

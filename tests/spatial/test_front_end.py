@@ -42,7 +42,7 @@ def test_a_talker_in_a_room_is_located(array):
 
 @pytest.mark.parametrize("array", ["chime3", None])
 def test_a_moving_talker_is_followed(array):
-    times = flight_times(np.linspace([-0.2, -0.1, 0.35], [0.2, 0.1, 0.35], 4 * RATE))
+    times = flight_times(np.linspace([-0.3, -0.15, 0.35], [0.3, 0.15, 0.35], 4 * RATE))
     alignment = align(noisy(delayed(voice(4), times)), array=array)
     in_frames = times[:, np.minimum(np.arange(alignment.delays.shape[-1]) * STFT.hop, times.shape[1] - 1)]
     assert error_in_samples(alignment, in_frames) < 0.5
