@@ -108,5 +108,6 @@ def simulate(
             raise LightningSepError(f"--{key} {lists[key]}: expected one value, or two with a comma between")
         parts[key] = [parts[key][0], parts[key][-1]]
     given["smallest_room"], given["largest_room"] = (size.lower().split("x") for size in parts.pop("room"))
-    counts = Counter(scene["split"] for scene in make(Recipe(**given | parts), out, workers))
+    given |= parts
+    counts = Counter(scene["split"] for scene in make(Recipe(**given), out, workers))
     print(f"Scenes: {', '.join(f'{count} {split}' for split, count in counts.items())}\nReady: data.root={out}")

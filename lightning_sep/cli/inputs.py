@@ -40,7 +40,7 @@ class Recording:
 
 
 def _read_files(*paths: Path) -> Audio:
-    file = io.probe_channels(paths) if paths[1:] else io.probe(*paths)
+    file = io.probe_channels(paths) if paths[1:] else io.probe(paths[0])
     return Audio(io.blocks(file), file.sample_rate, file.channels * file.length)
 
 

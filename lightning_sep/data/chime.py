@@ -9,7 +9,17 @@ from pydantic import BeforeValidator, Field
 
 from lightning_sep.audio import io
 from lightning_sep.data import chime_targets as targets
-from lightning_sep.data.chime_layout import KINDS, REFERENCE, SETS, Channels, Layout, Place, find_data, samples
+from lightning_sep.data.chime_layout import (
+    ENVIRONMENTS,
+    KINDS,
+    REFERENCE,
+    SETS,
+    Channels,
+    Layout,
+    Place,
+    find_data,
+    samples,
+)
 from lightning_sep.data.chime_targets import Derivation, Segment, Utterance
 from lightning_sep.data.corpus import Corpus, Source, Track
 from lightning_sep.data.grouping import Grouping, resolve_groups
@@ -51,7 +61,7 @@ class Selection:
         self.images_root, self.context_seconds = images_root and images_root.expanduser(), context_seconds
 
     def takes(self, place: Place) -> bool:
-        return place.kind in (self.kinds or KINDS) and place.environment in (self.environments or [place.environment])
+        return place.kind in (self.kinds or KINDS) and place.environment in (self.environments or ENVIRONMENTS)
 
 
 def _segment(channels: Channels, microphones: Sequence[int], start: int, length: int) -> Segment | None:

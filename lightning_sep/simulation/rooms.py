@@ -40,7 +40,8 @@ def _target_places(recipe: Recipe, array: dict[str, Any], count: int, random: np
         return (low + high) / 2 + (high - low) * random.uniform(-0.25, 0.25, (count, 3))  # its middle half
     evenly = np.arange(count) * min(45, 360 / count) + (0 if recipe.stems else random.uniform(0, 360))
     rays = direction(np.array(recipe.azimuths[:count]) if recipe.azimuths else evenly)
-    return positions(array).mean(axis=0) + random.uniform(*recipe.distance or (1, 1), (count, 1)) * rays
+    nearest, farthest = recipe.distance or (1, 1)
+    return positions(array).mean(axis=0) + random.uniform(nearest, farthest, (count, 1)) * rays
 
 
 def _arrange(

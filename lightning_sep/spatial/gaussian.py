@@ -4,7 +4,7 @@ With P = Σ⁻¹ and Q = P xxᴴ P, the cost Σ_fn xᴴPx + log det Σ has the g
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,7 +48,7 @@ class Observation:
         found = Statistics(
             covariance.new_zeros(2, bins, len(weights), planes), psd.new_empty(2, sources * traces, *psd.shape[1:])
         )
-        arrays = (tensor.contiguous().numpy() for tensor in (psd, covariance, noise, weights, *found))
+        arrays: Any = (tensor.contiguous().numpy() for tensor in (psd, covariance, noise, weights, *found))
         self._share(bins, self._blocks.size, partial(self._kernel, self._blocks, *arrays))
         found.sums[1].neg_()
         return found

@@ -15,7 +15,6 @@ from lightning_sep.training.module import SeparationModule
 from tests.support import COMMAND, RATE, SYSTEMS, assert_same_weights, make_corpus, stems, tiny, voice, write_track
 
 FOUR = ("vocals", "drums", "bass", "other")
-pytestmark = pytest.mark.filterwarnings("ignore::lightning_sep.errors.LightningSepWarning")
 
 
 @pytest.fixture(scope="module")
