@@ -93,7 +93,7 @@ def make_corpus(root, splits, names=("vocals", "bass"), suffix=".wav", rate=RATE
     """`splits` is {folder: a number of tracks, or their names}."""
     seed = 0
     for split, tracks in splits.items():
-        for track in [f"{split} song {n}" for n in range(tracks)] if isinstance(tracks, int) else tracks:
+        for track in [f"{Path(split).name} song {n}" for n in range(tracks)] if isinstance(tracks, int) else tracks:
             sources = stems(len(names), rate=rate, seed=(seed := seed + 1), **options)
             named = dict(zip(names, sources, strict=True)) | ({"mixture": sources.sum(0)} if mixture else {})
             write_track(root / split / track, named, rate, suffix)

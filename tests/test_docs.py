@@ -1,10 +1,13 @@
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from tests.support import SMALL_NETWORKS, stems, write_track
+from tests.support import SMALL_NETWORKS, stems, voice, write_track
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,6 +26,9 @@ def workspace(tmp_path, monkeypatch, corpus, trained):
     Path("runs/first").symlink_to(trained)
     write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")
     write_track(tmp_path / "album", {"one": stems().sum(0)})
+    shutil.copy("song.mp3", "my_song.mp3")
+    write_track(tmp_path / "SPEECH", {f"{n}-0": voice(1.5, seed=n)[None] for n in range(3)}, 16000)
+    write_track(tmp_path / "NOISE", {str(n): stems(1, seed=n)[0] for n in range(3)})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -41,10 +47,21 @@ def test_the_python_examples_run(workspace):
     assert Path("own.safetensors").is_file()
 
 
-@pytest.mark.parametrize("page", ["separating", "evaluation", "finetuning", "training", "clusters", "wandb"])
+def test_the_example_of_a_new_network_runs(tmp_path):
+    (example,) = blocks(ROOT / "docs/adding-a-model.md", "python")
+    trained = "sum(stem.square().sum() for stem in chain(torch.randn(1, 2, 4000))[0]).backward()"
+    check = f"{trained}\nassert chain.estimator.hidden.weight.grad.any() and list(stems) == ['vocals', 'bass']"
+    subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)  # it registers a name
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if "\nlightning-sep " in page.read_text(encoding="utf-8")],
+    ids=lambda page: page.name,
+)
 def test_the_commands_run(cli, workspace, page):
-    text = "".join(blocks(ROOT / f"docs/{page}.md", "bash")).replace("\\\n", "")
-    commands = [shlex.split(line)[1:] for line in text.splitlines() if line.startswith("lightning-sep ")]
+    text = "".join(blocks(page, "bash")).replace("\\\n", "")
+    commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("lightning-sep ")]
     assert commands
     for command in commands:
         if command[0] in ("train", "finetune"):  # their settings are checked; other tests do the training

@@ -12,6 +12,7 @@ from lightning_sep import __version__
 from lightning_sep.cli import data
 from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.errors import Interrupted, LightningSepError
+from lightning_sep.models import MODELS
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(data.app, name="data")
@@ -40,7 +41,7 @@ def _root(
 
 @app.command()
 def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo")) -> None:
-    """Train on part of a real song, then separate and score the rest."""
+    """Separate a real song, fine-tune to its four stems, and write a report."""
     from lightning_sep.cli.demo import run_demo
 
     run_demo(out)
@@ -178,9 +179,12 @@ def compare(
 
 @app.command("list")
 def list_choices() -> None:
-    """List the experiments, spatial stages, refiners and hardware presets."""
+    """List the models, experiments, spatial stages, refiners and hardware presets."""
     from lightning_sep.overrides import choices, summary
 
+    print("Models (--model NAME)")
+    for name, purpose in MODELS.items():
+        print(f"  {name:23}{purpose}")
     for group, title in (
         ("experiment", "Experiments"),
         ("spatial", "Spatial stages"),

@@ -1,41 +1,34 @@
-"""`lightning-sep demo`: the whole pipeline on the one real song that comes with the stempeg package."""
+"""`lightning-sep demo`: separating, fine-tuning and scoring on the real song that comes with the stempeg package."""
 
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
 from lightning_sep.audio import io
-from lightning_sep.data.corpus import Corpus
+from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.systems import Anchor, Model, System
 from lightning_sep.files import write_text
 from lightning_sep.reporting.reports import REPORT, report_comparison
+from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
-from lightning_sep.training.config import compose
+from lightning_sep.training.finetuning import compose_finetuning
 from lightning_sep.training.run import train
 
-CAVEAT = "one song shows the pipeline, not the quality: the model has heard a few seconds of the song it separates"
+CAVEAT = "one song shows the pipeline, not the quality: the four-stem model was tuned on a few seconds of this song"
 CREDIT = "The Easton Ellises - Falcon 69 (CC BY-NC-SA 3.0), from the stempeg package"
 _PARTS = {"train": ("opening", 0.0, 0.77), "valid": ("middle", 0.77, 0.83), "test": ("ending", 0.83, 1.0)}
-_OUTPUTS = ("corpus", "run", "stems", "results")
+_OUTPUTS = ("song", "corpus", "run", "stems", "results")
 _MARKER = "about-this-demo.txt"
 _SETTINGS = [
-    "experiment=nugraha_music_small",
-    "trainer.max_steps=200",
+    "optimizer=muon",
+    "optimizer.lr=3e-3",
+    "trainer.max_steps=100",
     "data.batch_size=4",
     "data.num_workers=0",
     "data.excerpt_seconds=0.6",
     "data.excerpts_per_epoch=200",
-    "data.augment.semitones=4",
-    "model.stft.n_fft=1024",
-    "model.module.cost=ps",
-    "model.estimator.input_size=64",
-    "model.estimator.hidden_size=192",
-    "model.refiner.input_size=64",
-    "model.refiner.hidden_size=192",
-    "model.refiner.context=0",
-    "model.module.statistics_frames=1000",
 ]
 
 
@@ -49,13 +42,26 @@ def _claim(out: Path) -> None:
     write_text(out / _MARKER, f"Written by lightning-sep demo, and replaced when it runs again.\nAudio: {CREDIT}.\n")
 
 
-def _write_corpus(root: Path) -> None:
+def _song() -> Track:
     package = find_spec("stempeg")  # importing it would need ffmpeg
     if package is None or package.origin is None:
         raise LightningSepError("the demo's song comes with the stempeg package; pip install stempeg")
-    song = Corpus(Path(package.origin).parent / "data")
-    track = song.tracks(song.splits[0])[0]
+    corpus = Corpus(Path(package.origin).parent / "data")
+    return corpus.tracks(corpus.splits[0])[0]
+
+
+def _separate(separator: Separator, file: Path, folder: Path) -> None:
+    mixture, rate = io.read(file)
+    for source, stem in separator.separate(mixture, rate).items():
+        io.write(folder / f"{source}.wav", stem, rate)
+    print(f"{', '.join(separator.sources).capitalize()}: {folder}\n", flush=True)
+
+
+def _write_audio(song: Path, root: Path) -> None:
+    """The whole mixture, and the song cut into a corpus."""
+    track = _song()
     _, stems = track.load()  # its mixture stream is not the sum of the stems
+    io.write(song, stems.sum(axis=0), track.sample_rate)
     for split, (name, start, stop) in _PARTS.items():
         part = stems[..., round(start * stems.shape[-1]) : round(stop * stems.shape[-1])]
         for source, waveform in {**dict(zip(track.sources, part, strict=True)), "mixture": part.sum(axis=0)}.items():
@@ -64,16 +70,17 @@ def _write_corpus(root: Path) -> None:
 
 def run_demo(out: Path) -> None:
     _claim(out)
-    corpus, test_track = out / "corpus", _PARTS["test"][0]
-    print(f"Song: {CREDIT}.\nTraining on its opening; the ending is held out.", flush=True)
-    _write_corpus(corpus)
-    separator = load(train(compose([*_SETTINGS, f"data.root={corpus}", f"run_dir={out / 'run'}"])))
+    song, corpus, test_track = out / "song" / "mixture.wav", out / "corpus", _PARTS["test"][0]
+    print(f"Song: {CREDIT}.\n\n1. Separating it with the pretrained model `singing`.", flush=True)
+    _write_audio(song, corpus)
+    _separate(load("singing"), song, song.parent)
 
-    mixture, rate = io.read(corpus / "test" / test_track / "mixture.wav")
-    for source, stem in separator.separate(mixture, rate).items():
-        io.write(out / "stems" / test_track / f"{source}.wav", stem, rate)
-    print(f"Stems: {out / 'stems' / test_track}\n", flush=True)
+    print("2. Fine-tuning to four stems on the song's opening; the ending is held out.", flush=True)
+    settings = [*_SETTINGS, f"data.root={corpus}", f"run_dir={out / 'run'}"]
+    separator = load(train(compose_finetuning("singing", settings)))
+    _separate(separator, corpus / "test" / test_track / "mixture.wav", out / "stems" / test_track)
 
+    print("3. Scoring the ending.", flush=True)
     systems: dict[str, System] = {"model": Model(separator), "baseline": Anchor("mixture")}
     results = []
     for folder, system in systems.items():

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, first_line, unknown
+from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import assign, group_file, parse
-from lightning_sep.separation.builtin import UNTRAINED, model_based
+from lightning_sep.separation.builtin import model_based
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
 from lightning_sep.settings import Count, check_value, setting_names

@@ -1,17 +1,15 @@
-"""The models that are known by name: those that ship with weights, and those that need none."""
+"""The models that need no weights."""
 
-from pathlib import Path
 from typing import Any
 
 from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import unknown
+from lightning_sep.models import UNTRAINED
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.overrides import group_file
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES
-
-UNTRAINED = ("baem", "ssem")
 
 
 def model_based(name: str, talkers: int = 1, **settings: Any) -> Separator:
@@ -23,8 +21,3 @@ def model_based(name: str, talkers: int = 1, **settings: Any) -> Separator:
     stft, rate = STFT(1024, window="sine"), settings.pop("sample_rate", 16000)
     stage = SPATIAL_STAGES.build({**group_file("spatial", name), **settings}, sample_rate=rate, hop=stft.hop)
     return Separator(sources, rate, stft, Uniform(len(sources)), stage).eval()
-
-
-def shipped(name: str) -> Path | None:
-    """The file of a pretrained model, if this is the name of one."""
-    return {path.stem: path for path in (Path(__file__).parents[1] / "models").glob("*.safetensors")}.get(name)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, first_line, nearest_path
+from lightning_sep.models import UNTRAINED, shipped
 from lightning_sep.separation import artifacts, builtin, model_file
 from lightning_sep.separation.chain import Separator
 
@@ -45,9 +46,9 @@ def locate(model: str | Path) -> Path:
     """The file that MODEL stands for."""
     if str(model).startswith(artifacts.PREFIX):
         return artifacts.fetch(str(model))
-    if model in builtin.UNTRAINED:
+    if model in UNTRAINED:
         raise LightningSepError(f"{model}: fits each recording afresh, so it has no weights and no file")
-    if isinstance(model, str) and (file := builtin.shipped(model)):
+    if isinstance(model, str) and (file := shipped(model)):
         return file
     path = Path(model).expanduser()
     if path.is_dir():
@@ -66,7 +67,7 @@ def load(model: str | Path, device: str | torch.device = "cpu") -> Separator:
 
     The last is `wandb:ENTITY/PROJECT/NAME:ALIAS`. A folder that has a built-in model's name is `./NAME`, or a `Path`.
     """
-    if model in builtin.UNTRAINED:
+    if model in UNTRAINED:
         return builtin.model_based(str(model))
     path = locate(model)
     with path.open("rb") as file:

@@ -95,6 +95,8 @@ def test_the_demo_beats_doing_nothing_without_ffmpeg(tmp_path):
     done = subprocess.run([*COMMAND, "demo"], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "shows the pipeline, not the quality" in done.stdout
+    song = {name: io.read(tmp_path / f"demo/song/{name}.wav")[0] for name in ("mixture", "vocals", "accompaniment")}
+    np.testing.assert_allclose(song["vocals"] + song["accompaniment"], song["mixture"], atol=1e-4)
     separated = [io.read(path)[0] for path in (tmp_path / "demo/stems/ending").iterdir()]
     assert len(separated) == 4
     np.testing.assert_allclose(sum(separated), io.read(tmp_path / "demo/corpus/test/ending/mixture.wav")[0], atol=1e-4)
