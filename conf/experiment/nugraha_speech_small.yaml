@@ -5,6 +5,9 @@ defaults:
   - override /spatial: em_exact
   - override /optimizer: adamw
 
+spatial:
+  spatial_updates: 7 # R is carried through three rounds, and past about 20 updates in all the SDR falls
+
 data:
   utterances: true
   excerpt_seconds: 8.0
