@@ -30,7 +30,7 @@ optimizer:
   lr: 4.0e-3
 
 trainer:
-  max_steps: 11000
+  max_steps: 6000
 
 checkpoint:
   average: 0.998
