@@ -26,7 +26,7 @@ data:
     equalize_db: 4.0
 
 trainer:
-  max_steps: 5000
+  max_steps: 10000
 
 checkpoint:
   average: 0.995
