@@ -2,21 +2,24 @@
 # The shipped model `speech`; scripts/measure_models simulates its corpus
 defaults:
   - band_split_small
-  - override /spatial: em_exact
+  - override /spatial: em_simplified
+
+spatial:
+  spatial_updates: 8
+  normalize: false
 
 model:
-  front_end:
-    array: null # any microphones: the delays come from GCC-PHAT
   estimator:
     features: 64
     hidden_size: 64
     segment_frames: 192
+    second_pass: true
   module:
     floor: 0.003
 
 data:
   sources: [speech, noise]
-  channels: 1 # the network hears one channel, the beamformer's, so it trains on the microphones' mean
+  channels: 1 # the network hears each channel alone
   excerpts_per_epoch: 4000
   augment:
     gain_db: 5.0

@@ -9,7 +9,7 @@ from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import assign, group_file, parse
 from lightning_sep.separation.builtin import model_based
-from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.chain import Separator, Speeds
 from lightning_sep.separation.loading import load
 from lightning_sep.settings import Count, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
@@ -51,7 +51,7 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
 def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners;
     `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment;
-    `talkers=N` is for `ssem` and `baem`.
+    `speeds=[0.9,1.1]` averages over other speeds; `talkers=N` is for `ssem` and `baem`.
     """
     given = parse(overrides)
     try:
@@ -66,6 +66,10 @@ def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
     del separator.refiners[kept:]
     separator.front_end = _front_end(separator.front_end, given)
 
-    spatial = spatial_settings(separator.describe()["spatial"], given, "refiners", "front_end")
+    speeds = check_value("speeds", given.pop("speeds", None), Speeds | None)
+    spatial = spatial_settings(separator.describe()["spatial"], given, "refiners", "front_end", "speeds")
     separator.spatial = SPATIAL_STAGES.build(spatial, sample_rate=separator.sample_rate, hop=separator.stft.hop)
+    if speeds and separator.needs_true_delays:
+        raise LightningSepError("speeds: cannot be used with a front end, or with a stage that is fitted to the audio")
+    separator.speeds = separator.speeds if speeds is None else speeds
     return separator.to(device)

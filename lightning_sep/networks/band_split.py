@@ -13,8 +13,11 @@ from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
 from lightning_sep.networks.features import cross_fade, local_level, patches
 from lightning_sep.settings import Count, Size, checked
+from lightning_sep.spatial.beamformer import beamform
+from lightning_sep.spatial.mask import ratio_mask
 
 _FRAMES_AT_ONCE = 2048
+_LEAK = 0.25  # of what the beamformer removes: the network needs some of it to tell what is left from the source
 
 
 def band_widths(bins: int, bands: int, sample_rate: int) -> list[int]:
@@ -50,6 +53,7 @@ class BandSplitRNN(ComplexEstimator):
         segment_frames: a longer recording is cut into segments of this length, which overlap by a quarter.
             Recurrences do worse on sequences far longer than the training excerpts.
         level_frames: see `local_level`.
+        second_pass: for the PSDs of several channels, beamform on the first source and estimate that source again.
     """
 
     @checked
@@ -65,9 +69,11 @@ class BandSplitRNN(ComplexEstimator):
         mask_size: Size = 512,
         segment_frames: Size = 512,
         level_frames: Count = 32,
+        second_pass: bool = False,
     ) -> None:
         super().__init__()
         self.sources, self.segment_frames, self.level_frames = sources, segment_frames, level_frames
+        self.second_pass = second_pass
         self.widths = band_widths(bins, bands, sample_rate)
         self.split = nn.ModuleList(nn.Linear(3 * width, features) for width in self.widths)
         self.over_time = nn.ModuleList(_Recurrence(features, hidden_size) for _ in range(blocks))
@@ -110,3 +116,12 @@ class BandSplitRNN(ComplexEstimator):
         masks = masks.unflatten(0, (len(pieces), -1)).permute(0, 3, 4, 1, 2)
         masks = masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
         return masks.unflatten(0, mixture.shape[:2]).transpose(1, 2) * mixture[:, None]
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        psd = super().forward(mixture)
+        if not self.second_pass or mixture.shape[1] == 1:
+            return psd
+        beam = beamform(mixture, ratio_mask(psd)[:, 0])
+        first = self.images(beam + _LEAK * (mixture - beam))[:, :1]
+        rest = power(mixture[:, None] - first).mean(dim=2)
+        return torch.cat([power(first).mean(dim=2), rest * ratio_mask(psd[:, 1:])], dim=1)

@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from lightning_sep.audio.convert import resample
@@ -20,6 +21,7 @@ from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
 from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
 
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
+Speeds = Annotated[list[Annotated[float, Field(ge=0.5, le=2)]], Field(max_length=16)]
 
 
 def check_source_names(names: Sequence[str]) -> None:
@@ -56,6 +58,8 @@ class Separator(nn.Module):
 
     `spatial` may be replaced at any time. `provenance` says how the weights were made, and is saved with them.
     With a `front_end`, the spatial stages filter the aligned channels and the networks hear their delay-and-sum.
+    `separate` also plays the recording at each of `speeds`, and averages the stems. Networks err differently at
+    another pitch, so the mean is better than any one.
     """
 
     def __init__(
@@ -67,6 +71,7 @@ class Separator(nn.Module):
         spatial: SpatialStage,
         refiners: Iterable[Refiner] = (),
         front_end: FrontEnd | None = None,
+        speeds: Sequence[float] = (),
     ) -> None:
         super().__init__()
         check_source_names(sources)
@@ -77,6 +82,7 @@ class Separator(nn.Module):
         self.refiners = nn.ModuleList(refiners)
         self.spatial = spatial
         self.front_end = front_end
+        self.speeds: list[float] = check_value("speeds", speeds, Speeds)
         self.provenance: dict[str, Any] = {}
 
     @classmethod
@@ -97,6 +103,7 @@ class Separator(nn.Module):
             SPATIAL_STAGES.build(description["spatial"], **sizes, hop=stft.hop),
             [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
             None if description.get("front_end") is None else FrontEnd(**description["front_end"]),
+            description.get("speeds", ()),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -109,12 +116,18 @@ class Separator(nn.Module):
             "refiners": [REFINERS.describe(refiner) for refiner in self.refiners],  # type: ignore[arg-type]
             "spatial": SPATIAL_STAGES.describe(self.spatial),
             **({"front_end": dict(self.front_end.settings)} if self.front_end else {}),
+            **({"speeds": list(self.speeds)} if self.speeds else {}),
         }
 
     @property
     def networks(self) -> list[Network]:
         """The estimator, then the refiners."""
         return [self.estimator, *cast(Iterable[Network], self.refiners)]
+
+    @property
+    def needs_true_delays(self) -> bool:
+        """A front end or a fitted stage may rely on the array's geometry, so it hears no other `speeds`."""
+        return self.front_end is not None or not self.spatial.differentiable
 
     @property
     def device(self) -> torch.device:
@@ -188,12 +201,22 @@ class Separator(nn.Module):
             unit = np.float32(2 ** int(np.log2(peak)))
             return self.stems(samples / unit, sample_rate) * unit
         with evaluating(self):
-            return self._restore(self(self._convert(samples, sample_rate)), samples, sample_rate)
+            return self._restore(self._at_all_speeds(self._convert(samples, sample_rate)), samples, sample_rate)
+
+    def _at_all_speeds(self, waveform: Tensor) -> Tensor:
+        """The mean of `forward` over a batch of one as it is and at each of `speeds`."""
+        stems = self(waveform)
+        if not self.speeds or self.needs_true_delays:
+            return stems
+        samples, total = waveform[0].cpu().numpy(), stems.cpu()
+        for rate in (round(self.sample_rate * speed) for speed in self.speeds):
+            total += torch.from_numpy(self._restore(self(self._convert(samples, rate)), samples, rate))
+        return total / (1 + len(self.speeds))
 
     def trace(self, waveform: Tensor | np.ndarray, sample_rate: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """Every step on the way to `separate`'s result: (refiners so far, spatial updates since, stems).
 
-        The stems are an array (source, channel, sample).
+        The stems are an array (source, channel, sample), at the recording's own speed alone.
         """
         samples = _as_samples(waveform)
         converted = self._convert(samples, sample_rate)

@@ -53,7 +53,9 @@ def load_parent(parent: dict[str, Any]) -> Separator:
     path = locate(parent["path"])
     if artifacts.digest(path) != parent["digest"]:
         raise LightningSepError(f"{path}: has changed since this run started from it")
-    return load(path)
+    parent = load(path)
+    parent.speeds = []  # as in the tuned model, so that the scores before and after compare
+    return parent
 
 
 def validation_sdr(separator: Separator, data: SeparationDataModule) -> dict[str, float]:

@@ -83,6 +83,7 @@ def test_separate_loses_nothing_and_goes_on_after_a_bad_file(cli, trained, tmp_p
     [
         ("spatial.spatial_update=8", "did you mean 'spatial.spatial_updates'"),
         ("refiners=2", "the model has 1"),
+        ("speeds=[0.1]", "speeds"),
         ("--device=abacus", "abacus"),
     ],
 )

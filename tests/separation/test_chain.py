@@ -80,3 +80,19 @@ def test_the_trace_ends_with_the_result(rate):
 def test_bad_waveforms_are_refused(waveform, message):
     with pytest.raises(ls.LightningSepError, match=message):
         untrained().separate(waveform, RATE)
+
+
+def test_stems_are_the_mean_over_speeds_and_a_model_file_keeps_them(tmp_path):
+    separator, mixture = untrained(), stems().sum(0)
+    each = [separator.stems(mixture, rate) for rate in (RATE, round(0.9 * RATE), round(1.2 * RATE))]
+    separator.speeds = [0.9, 1.2]
+    ls.save(separator, tmp_path / "model.safetensors")
+    assert not np.allclose(each[0], each[1], atol=1e-3)
+    assert np.allclose(ls.load(tmp_path / "model.safetensors").stems(mixture, RATE), np.mean(each, axis=0), atol=1e-6)
+
+
+def test_a_fitted_stage_hears_the_true_speed_alone():
+    separator, mixture = untrained(refiners=0), stems().sum(0)
+    separator.spatial = ls.CNMF(RATE, iterations=2, spatial_iterations=1, components=2)
+    alone, separator.speeds = separator.stems(mixture, RATE), [0.9]
+    assert np.array_equal(separator.stems(mixture, RATE), alone)
