@@ -5,6 +5,9 @@ defaults:
   - override /spatial: direct
   - override /optimizer: muon
 
+model:
+  speeds: [0.89, 0.94, 1.06, 1.12]
+
 data:
   excerpt_seconds: 2.0
   batch_size: 4
@@ -16,14 +19,16 @@ data:
     channel_swap: 0.5
     remix: 0.8
     semitones: 4.0
+    equalize_db: 5.0
 
 optimizer:
   lr: 5.0e-3
 
 trainer:
   max_epochs: -1
-  max_steps: 2500
+  max_steps: 4700
   gradient_clip_val: 5.0
 
 checkpoint:
   monitor: val/sdr
+  average: 0.995

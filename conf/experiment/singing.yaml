@@ -4,6 +4,7 @@ defaults:
   - band_split_small
 
 model:
+  speeds: [0.89, 1.06, 1.12]
   estimator:
     bands: 10
     features: 80
@@ -23,7 +24,6 @@ data:
     gain_db: 4.0
     remix: 0.7
     semitones: 4.0
-    equalize_db: 5.0
     reverb: 0.15
 
 optimizer:

@@ -9,6 +9,7 @@ spatial:
   normalize: false
 
 model:
+  speeds: []
   estimator:
     features: 64
     hidden_size: 64
@@ -30,6 +31,3 @@ data:
 
 trainer:
   max_steps: 10000
-
-checkpoint:
-  average: 0.995

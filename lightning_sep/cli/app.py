@@ -85,7 +85,7 @@ def finetune(
 def separate(
     inputs: Annotated[list[str], Argument(metavar="INPUT... [KEY=VALUE...]", show_default=False)],
     model: Annotated[str, Option(help=_MODEL_HELP)],
-    out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")],
+    out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")] = Path("separated"),
     overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
     split: Annotated[str | None, Option(help="Take INPUT as a corpus, and separate this split, or all.")] = None,
     kaldi: Annotated[

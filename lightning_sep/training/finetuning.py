@@ -36,6 +36,7 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
             "module": parent.provenance.get("module") or config["model"]["module"],
             "refiner_module": parent.provenance.get("refiner_module"),
             "front_end": description.get("front_end"),
+            "speeds": [],  # whether they help depends on the sources
         },
         "spatial": description["spatial"],
         "parent": {
@@ -54,7 +55,7 @@ def load_parent(parent: dict[str, Any]) -> Separator:
     if artifacts.digest(path) != parent["digest"]:
         raise LightningSepError(f"{path}: has changed since this run started from it")
     parent = load(path)
-    parent.speeds = []  # as in the tuned model, so that the scores before and after compare
+    parent.speeds = []  # as in the tuned model by default, so that the scores before and after compare
     return parent
 
 

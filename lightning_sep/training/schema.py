@@ -13,6 +13,7 @@ from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.networks import ESTIMATORS, REFINERS
 from lightning_sep.overrides import flatten
+from lightning_sep.separation.chain import Speeds
 from lightning_sep.settings import Count, Fraction, NonNegative, Positive, Registry, Size, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
 from lightning_sep.spatial.front_end import FrontEnd
@@ -79,6 +80,7 @@ def schema_for(config: Config) -> Schema:
             "module": _named(MODULES, model.get("module"), *_FROM_RUN),
             "refiner_module": None if refiner_module is None else _named(MODULES, refiner_module, *_FROM_RUN),
             "front_end": None if model.get("front_end") is None else _arguments(FrontEnd),
+            "speeds": Speeds,
         },
         "spatial": _named(SPATIAL_STAGES, config.get("spatial"), *_FROM_DATA),
         "optimizer": _optimizer_schema(config.get("optimizer")),

@@ -31,6 +31,7 @@ def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> 
         "refiners": [model.get("refiner")] * model.get("refiners", 0),
         "spatial": config["spatial"],
         "front_end": model.get("front_end"),
+        "speeds": model.get("speeds", []),
     }
 
 
@@ -64,7 +65,14 @@ def extend(previous: Separator | None, stage: Stage, outline: Separator, pretrai
         network = type(network)(**{**network.settings, **({"hidden_layers": 1} if stage.depth else {})})
     if previous is None:
         previous = Separator(
-            outline.sources, outline.sample_rate, outline.stft, network, outline.spatial, front_end=outline.front_end
+            outline.sources,
+            outline.sample_rate,
+            outline.stft,
+            network,
+            outline.spatial,
+            (),
+            outline.front_end,
+            outline.speeds,
         )
         previous.provenance = dict(outline.provenance)
     else:
