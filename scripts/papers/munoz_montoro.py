@@ -33,6 +33,7 @@ def systems(network: str | Path, array: str, arguments: argparse.Namespace) -> d
         "MNMF": ["spatial=mnmf", f"spatial.iterations={arguments.iterations}"],
         "EM": ["spatial=em"],
         **{variant.title(): [*cnmf, f"spatial.variant={variant}"] for variant in ("rand", "fix", "free")},
+        "Free, Wiener": [*cnmf, "spatial.reconstruction=wiener"],
     }
     found: dict[str, System] = {name: model(network, *each, device=arguments.device) for name, each in settings.items()}
     return {**found, "Oracle": OracleSpectra({"name": "cnmf", "array": array, **iterations})}

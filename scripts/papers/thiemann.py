@@ -30,6 +30,7 @@ def systems(condition: Condition, placed: dict[str, Any], most: int) -> dict[str
     }
     if (talkers, snr) == (1, 0):
         settings |= {f"baem, no {key}": ("baem", {**placed, key: 0}) for key in NO_ADDITIONS}
+        settings |= {"BAEM, paper, with warm_up": ("baem", {**placed, **NO_ADDITIONS, "warm_up": 3})}
         settings |= {"baem, then 5 SSEM": ("baem", {**placed, "ssem_iterations": 5}), "baem, no geometry": ("baem", {})}
         settings |= {"ssem": ("ssem", {**placed, "iterations": iterations})} if channels == 2 else {}
     models = {name: Model(ls.model_based(kind, talkers, **each)) for name, (kind, each) in settings.items()}
