@@ -24,7 +24,7 @@ def test_singing_keeps_its_score(song):
     stems, rate = song
     separated = ls.load("singing").separate(stems.sum(0), rate)
     assert list(separated) == ["vocals", "accompaniment"]
-    assert sdr(stems[0], separated["vocals"]) == pytest.approx(0, abs=0.05)
+    assert sdr(stems[0], separated["vocals"]) == pytest.approx(2.80, abs=0.05)  # half the mixture: -1.85
 
 
 @pytest.mark.parametrize(("microphones", "score"), [(1, 12.44), (2, 12.27), (6, 13.28)])
