@@ -28,8 +28,13 @@ def _transcripts(folder: Path) -> dict[str, str]:
     """By file name, from the `<name> <text>` lines of transcripts.tsv or of LibriSpeech's *.trans.txt."""
     tables = [path for name in ("transcripts.tsv", "*.trans.txt") for path in folder.rglob(name)]
     lines = [line for path in sorted(tables) if not io.is_hidden(path) for line in read_text(path).splitlines()]
-    rows = [line.strip().split("\t" if "\t" in line else None, 1) for line in lines]
-    return {row[0].strip(): row[1].strip() for row in rows if len(row) == 2}
+    rows = [line.strip().split("\t") if "\t" in line else line.split(None, 1) for line in lines]
+    return {_unquoted(row[0]): _unquoted(row[1]) for row in rows if len(row) > 1}
+
+
+def _unquoted(cell: str) -> str:
+    quoted = re.fullmatch(r'"((?:[^"]|"")*)"', cell.strip())  # as spreadsheets write it
+    return (quoted[1].replace('""', '"') if quoted else cell).strip()
 
 
 def _clips(folder: Path, is_speech: bool) -> list[Clip]:
@@ -41,6 +46,8 @@ def _clips(folder: Path, is_speech: bool) -> list[Clip]:
             speaker = parts[0] if len(parts) > 1 else re.split("[-_]", path.stem)[0]
             owner = speaker if is_speech else str(path.relative_to(folder).with_suffix(""))
             clips.append(Clip(path, owner, transcripts.get(path.stem)))
+    if clips and transcripts and not any(clip.transcript for clip in clips):
+        warn(f"{folder}: the transcripts name no recording; expected lines like '{clips[0].path.stem}<tab>text'")
     return clips
 
 

@@ -16,6 +16,7 @@ SOUND_SPEED = 343.0
 Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 _MOST_CANDIDATES = 200_000
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # a spreadsheet's #REF! is no comment
 _FIELDS = {
     "microphones": Annotated[list[Point], Field(min_length=1, max_length=64)],
     "reference": Size,
@@ -38,9 +39,34 @@ def _read(name: str | Path) -> Any:
         raise unknown("array", name, array_names())
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
         return read_yaml(path)
-    rows = [re.findall(r"[^\s,;\"]+", line.partition("#")[0]) for line in read_text(path).splitlines()]
-    rows = [row for row in rows if row]
-    return rows[1:] if rows and [cell.lower() for cell in rows[0][:2]] == ["x", "y"] else rows
+    return _read_table(path)
+
+
+def _read_table(path: Path) -> list[list[float]]:
+    """A row per microphone. A header names the columns x, y and perhaps z; without one they are all there is."""
+    lines = [_COMMENT.sub("", line) for line in read_text(path).replace("\u2212", "-").splitlines()]
+    delimiter = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
+    rows = [[cell.strip().strip('"') for cell in line.split(delimiter)] for line in lines]
+    numbered = [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+    names = [cell.lower() for cell in numbered[0][1]] if numbered else []
+    if {"x", "y"} <= set(names):
+        numbered, columns = numbered[1:], {axis: names.index(axis) for axis in "xyz" if axis in names}
+    else:
+        width = max((column + 1 for _, row in numbered for column, cell in enumerate(row) if cell), default=0)
+        if numbered and width not in (2, 3):
+            raise LightningSepError(f"{path}: expected 2 or 3 columns, or a first row that names the columns x, y, z")
+        columns = dict(zip("xyz", range(width), strict=False))
+
+    def coordinate(number: int, row: list[str], axis: str) -> float:
+        cell = row[columns[axis]] if columns[axis] < len(row) else ""
+        try:
+            return float(cell.replace(",", "."))
+        except ValueError:
+            raise LightningSepError(f"{path}: line {number}: {axis} must be a number, not {cell!r}") from None
+
+    if not numbered:
+        raise LightningSepError(f"{path}: lists no microphones")
+    return [[coordinate(number, row, axis) for axis in columns] for number, row in numbered]
 
 
 def as_geometry(array: Any) -> dict[str, Any] | None:

@@ -7,6 +7,7 @@ import pytest
 from lightning_sep.audio import io
 from lightning_sep.data.chime import open_corpus
 from lightning_sep.data.chime_targets import IMAGES
+from lightning_sep.simulation.material import find_clips
 from tests.support import one_line_error, voice, write_track
 
 SMALL = ["--room", "3x3x2.5,4x4x3", "--rt60", "0.15", "--noise-places", 3, "--rooms", 1]
@@ -94,16 +95,23 @@ def test_stems_are_placed_at_their_azimuths(cli, corpus, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_geometry_and_transcripts_as_windows_saves_them(simulate, material, tmp_path, encoding):
-
     copy = shutil.copytree(material, tmp_path / "copy")
     path = copy / "speech/transcripts.tsv"
-    path.write_bytes(path.read_text().replace("\n", "\r\n\r\n").encode(encoding))
+    rows = [line.split("\t") for line in path.read_text().splitlines()]
+    path.write_bytes("".join(f'"{name}"\t"{text}"\tchecked\r\n\r\n' for name, text in rows).encode(encoding))
     (copy / "array.csv").write_bytes("x,y,z\r\n-0.025,0,0\r\n,,\r\n0.025,0,0\r\n\r\n".encode(encoding))
     options = ["--train", 0, "--valid", 0, "--test", 1, "--array"]
     (clean,) = simulate(*options, "pair_5cm", out="clean").tracks("test")
     (saved,) = simulate(*options, copy / "array.csv", source=copy).tracks("test")
     assert saved.transcript == clean.transcript is not None
     assert np.array_equal(saved.load()[0], clean.load()[0])
+
+
+def test_transcripts_that_name_no_recording(material, tmp_path):
+    speech = shutil.copytree(material / "speech", tmp_path / "speech")
+    (speech / "transcripts.tsv").write_text("says 0-1-0\t0-1-0\n")
+    with pytest.warns(UserWarning, match="name no recording"):
+        assert len(find_clips(speech, True, ["test"], 0)["test"]) == 12
 
 
 @pytest.mark.parametrize(
