@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import SMALL_NETWORKS, stems, voice, write_track
+from tests.support import stems, voice, write_track
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -65,6 +65,6 @@ def test_the_commands_run(cli, workspace, page):
     assert commands
     for command in commands:
         if command[0] in ("train", "finetune"):  # their settings are checked; other tests do the training
-            command += [*(SMALL_NETWORKS if command[0] == "train" else []), "--show-config"]
+            command.append("--show-config")
         status, _, errors = cli(*command)
         assert status == 0, errors

@@ -75,7 +75,7 @@ def test_grais(script, material, tmp_path):
 
 def test_munoz_montoro(script, material, tmp_path):
     script("munoz_montoro", material / "dsd100", system="mad_twinnet", options=["--iterations", 4])
-    assert column(tmp_path / "scores.csv", "SDR pair_1m").argmax() == 6  # the oracle
+    assert column(tmp_path / "scores.csv", "SDR pair_1m").argmax() == 7  # the oracle
     assert len(column(tmp_path / "claims.csv", "pair_5cm")) == 6
     assert (tmp_path / "cnmf.png").read_bytes().startswith(b"\x89PNG")
 

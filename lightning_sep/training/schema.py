@@ -62,6 +62,8 @@ def schema_for(config: Config) -> Schema:
     """The schema depends on the parts that `config` names."""
     model = config["model"] if isinstance(config.get("model"), Mapping) else {}
     refiner, refiner_module = model.get("refiner"), model.get("refiner_module")
+    if (refiner or model.get("refiners")) and not (isinstance(refiner, Mapping) and refiner.get("name")):
+        raise LightningSepError("model.refiner: this experiment has no refiner; choose one, as in refiner=dnn_b")
     chime = config["data"].get("chime") if isinstance(config.get("data"), Mapping) else None
     return {
         "run_dir": str | None,

@@ -50,10 +50,10 @@ def test_nan_is_neither_written_nor_read(tmp_path):
         io.read(tmp_path / "b.wav")
 
 
-@pytest.mark.parametrize("content", [b"", b"not audio" * 50])
-def test_a_file_that_is_not_audio_is_named(tmp_path, content):
+@pytest.mark.parametrize(("content", "cause"), [(b"", "is empty"), (b"not audio" * 50, "cannot be read as audio")])
+def test_a_file_that_is_not_audio_is_named(tmp_path, content, cause):
     (tmp_path / "x.wav").write_bytes(content)
-    with pytest.raises(ls.LightningSepError, match="x.wav: cannot be read as audio"):
+    with pytest.raises(ls.LightningSepError, match=f"x.wav: {cause}"):
         io.read(tmp_path / "x.wav")
 
 

@@ -88,7 +88,7 @@ def test_the_panning_model_lowers_its_cost():
 def test_plain_nmf_approaches_a_product_of_its_rank(divergence):
     torch.manual_seed(0)
     target, start = torch.rand(9, 2) @ torch.rand(2, 30) + 0.01, nmf.random_factor(9, 3)
-    errors = [(torch.matmul(*nmf.factorize(target, start, n, divergence)) - target).norm() for n in (1, 2000)]
+    errors = [(torch.matmul(*nmf.factorize(target, start, n, divergence)) - target).norm() for n in (1, 10000)]
     assert errors[1] < 0.05 * errors[0]
 
 

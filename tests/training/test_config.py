@@ -31,6 +31,11 @@ def test_every_spatial_stage_takes_the_smallest_input(spatial):
     torch.testing.assert_close(images.sum(dim=1), torch.ones(1, 2, 3, 4, dtype=torch.cfloat), atol=1e-4, rtol=0)
 
 
+def test_a_refiner_must_be_chosen_before_it_is_counted():
+    with pytest.raises(ls.LightningSepError, match="has no refiner"):
+        compose(["experiment=band_split_small", "model.refiners=1"])
+
+
 def test_nugraha_music_is_the_papers():
     config, chain = compose(["experiment=nugraha_music"]), outline("experiment=nugraha_music")
     shapes = [[tuple(layer.weight.shape) for layer in (*net.hidden, net.output)] for net in chain.networks]

@@ -43,6 +43,7 @@ def server(trained, monkeypatch):
 
 
 def offline_runs(run_dir):
+    wandb.teardown()  # as at exit: the client's service may still be writing after `finish`
     return sorted(run_dir.glob("wandb/offline-run-*"))
 
 
