@@ -1,5 +1,6 @@
 """Microphone arrays: a name under data/arrays, a YAML or CSV file, or a list of positions. All in metres."""
 
+import csv
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -46,14 +47,20 @@ def _read_table(path: Path) -> list[list[float]]:
     """A row per microphone. A header names the columns x, y and perhaps z; without one they are all there is."""
     lines = [_COMMENT.sub("", line) for line in read_text(path).replace("\u2212", "-").splitlines()]
     delimiter = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
-    rows = [[cell.strip().strip('"') for cell in line.split(delimiter)] for line in lines]
-    numbered = [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+    try:
+        rows = [next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True)) for line in lines]
+    except csv.Error as error:
+        raise LightningSepError(f"{path}: not a table: {error}") from None
+    numbered = [(number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1) if "".join(row).strip()]
     names = [cell.lower() for cell in numbered[0][1]] if numbered else []
-    if {"x", "y"} <= set(names):
-        numbered, columns = numbered[1:], {axis: names.index(axis) for axis in "xyz" if axis in names}
+    has_header = {"x", "y"} <= set(names)
+    if not (numbered := numbered[has_header:]):
+        raise LightningSepError(f"{path}: lists no microphones")
+    if has_header:
+        columns = {axis: names.index(axis) for axis in "xyz" if axis in names}
     else:
-        width = max((column + 1 for _, row in numbered for column, cell in enumerate(row) if cell), default=0)
-        if numbered and width not in (2, 3):
+        width = max(column + 1 for _, row in numbered for column, cell in enumerate(row) if cell)
+        if width not in (2, 3):
             raise LightningSepError(f"{path}: expected 2 or 3 columns, or a first row that names the columns x, y, z")
         columns = dict(zip("xyz", range(width), strict=False))
 
@@ -64,8 +71,6 @@ def _read_table(path: Path) -> list[list[float]]:
         except ValueError:
             raise LightningSepError(f"{path}: line {number}: {axis} must be a number, not {cell!r}") from None
 
-    if not numbered:
-        raise LightningSepError(f"{path}: lists no microphones")
     return [[coordinate(number, row, axis) for axis in columns] for number, row in numbered]
 
 

@@ -16,6 +16,7 @@ def read(tmp_path, text, encoding="utf-8"):
         "-0.1,0.5,0\n0.1,2,0\n",
         "X,Y,Z\r\n,,\r\n-0.1, 0.5, 0,\r\n\r\n0.1, 2, 0,\r\n",
         "# left, then right\n  -0.1  0.5\n0.1 2 # by the door\n",
+        'x,y,z\n"-0,1","0,5",0\n"0,1",2,0\n',
         "\u22120,1;0,5\n0,1;2\n",
         'name\tz\ty\tx\nleft one\t0\t"0,5"\t-0,1\n\t0\t2\t0,1\n',
     ],
