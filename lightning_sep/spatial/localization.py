@@ -90,6 +90,8 @@ def cross_correlation(
     """
     counts = 1 if weights is None else _band(weights[None], frequencies)[0][0].T
     (first, second), frequencies = _band(np.stack([first, second]), frequencies)
+    if not len(frequencies):  # so short an FFT has no bin in the band
+        return np.zeros((first.shape[-1], 1), np.float32), np.zeros(1)
     longest = min(longest, 0.25 / frequencies[0])  # a quarter of the window
     delays = np.arange(-round(longest / _STEP), round(longest / _STEP) + 1) * _STEP
     phase, turns = (np.angle(first) - np.angle(second)).T, (2 * np.pi * np.outer(frequencies, delays)).astype("f4")

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_sep.audio.stft import power
 from lightning_sep.spatial import hermitian
 from lightning_sep.spatial.geometry import SOUND_SPEED, distances
-from lightning_sep.spatial.localization import HIGHEST, cross_correlation
+from lightning_sep.spatial.localization import cross_correlation
 
 
 def diffuse_coherence(microphones: np.ndarray, frequencies: np.ndarray) -> Tensor:
@@ -61,9 +61,7 @@ def estimate_delays(mixture: Tensor, frequencies: np.ndarray, weights: Tensor, l
     """
     spectrum, found = mixture.numpy(), np.zeros((len(weights), len(mixture)))
     free = np.ones(spectrum.shape[-1])
-    if len(mixture) < 2 or len(frequencies) < 3 or frequencies[1] > HIGHEST:
-        return found
-    for talker, counts in enumerate(weights.numpy()):
+    for talker, counts in enumerate(weights.numpy() if len(mixture) > 1 and len(frequencies) > 2 else []):
         pairs = [cross_correlation(other, spectrum[0], frequencies, longest, counts) for other in spectrum[1:]]
         scores, delays = np.maximum(np.stack([pair[0] for pair in pairs]), 0), pairs[0][1]
         peaks = scores.max(axis=2, keepdims=True) + 1e-20

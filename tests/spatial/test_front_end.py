@@ -8,6 +8,7 @@ from lightning_sep.simulation.recipe import Recipe
 from lightning_sep.simulation.rooms import simulated_room
 from lightning_sep.simulation.scenes import convolve
 from lightning_sep.spatial.geometry import SOUND_SPEED, as_geometry, distances, positions
+from lightning_sep.spatial.localization import gcc_phat
 from tests.support import SHARED, delayed, sdr, untrained, voice
 
 RATE = 16000
@@ -52,6 +53,11 @@ def test_a_moving_talker_is_followed(array):
 def test_another_number_of_microphones_falls_back_to_gcc_phat():
     times = np.array([0, 3.5, -7.25]) / RATE
     assert error_in_samples(align(noisy(delayed(voice(2), times)), array="chime3"), times) < 0.2
+
+
+def test_an_fft_with_no_bin_in_the_band_gives_no_delay():
+    delays = gcc_phat(np.ones((2, 3, 4), np.complex64), np.linspace(0, 22050, 3), 1e-3, 0, 1e-3)
+    np.testing.assert_array_equal(delays, np.zeros((2, 4)))
 
 
 def test_delay_and_sum_gains_on_independent_noise():
