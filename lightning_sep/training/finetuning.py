@@ -54,9 +54,7 @@ def load_parent(parent: dict[str, Any]) -> Separator:
     path = locate(parent["path"])
     if artifacts.digest(path) != parent["digest"]:
         raise LightningSepError(f"{path}: has changed since this run started from it")
-    separator = load(path)
-    separator.speeds = []  # as in the tuned model by default, so that the scores before and after compare
-    return separator
+    return load(path)
 
 
 def validation_sdr(separator: Separator, data: SeparationDataModule) -> dict[str, float]:

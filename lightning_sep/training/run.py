@@ -50,6 +50,8 @@ class Run:
         with torch.device("cpu" if self.parent else "meta"):
             self.outline = Separator.from_description(describe_chain(config, self.data.sources, self.data.sample_rate))
         self.account = transfer(self.parent, self.outline) if self.parent else []
+        if self.parent:
+            self.parent.speeds = self.outline.speeds  # so that the scores before and after compare
         self.stages = plan(self.outline, config["model"].get("layerwise", False))
         self._check_training()
 

@@ -70,9 +70,8 @@ def extend(previous: Separator | None, stage: Stage, outline: Separator, pretrai
             outline.stft,
             network,
             outline.spatial,
-            (),
-            outline.front_end,
-            outline.speeds,
+            front_end=outline.front_end,
+            speeds=outline.speeds,
         )
         previous.provenance = dict(outline.provenance)
     else:
