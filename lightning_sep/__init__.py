@@ -22,6 +22,7 @@ _EXPORTS = {
     "EndToEndModule": "training.end_to_end",
     "FrontEnd": "spatial.front_end",
     "GraisModule": "training.grais",
+    "HTDemucs": "networks.htdemucs",
     "LightningSepError": "errors",
     "MaDTwinNet": "networks.mad_twinnet",
     "MaDTwinNetModule": "training.mad_twinnet",
@@ -30,6 +31,7 @@ _EXPORTS = {
     "NugrahaModule": "training.nugraha",
     "PanningMNMF": "spatial.mnmf",
     "RatioMask": "spatial.mask",
+    "RoFormer": "networks.roformer",
     "SSEM": "spatial.fasst",
     "STFT": "audio.stft",
     "SeparationDataModule": "data.datamodule",
@@ -39,6 +41,7 @@ _EXPORTS = {
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
     "downmix": "separation.downmix",
+    "filter_estimates": "separation.estimates",
     "load": "separation.loading",
     "model_based": "separation.builtin",
     "save": "separation.model_file",
@@ -65,11 +68,14 @@ if TYPE_CHECKING:
     from lightning_sep.networks.grais import DNNA as DNNA
     from lightning_sep.networks.grais import DNNB as DNNB
     from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
+    from lightning_sep.networks.htdemucs import HTDemucs as HTDemucs
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
+    from lightning_sep.networks.roformer import RoFormer as RoFormer
     from lightning_sep.separation.blocks import separate_blocks as separate_blocks
     from lightning_sep.separation.builtin import model_based as model_based
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.downmix import downmix as downmix
+    from lightning_sep.separation.estimates import filter_estimates as filter_estimates
     from lightning_sep.separation.loading import load as load
     from lightning_sep.separation.model_file import save as save
     from lightning_sep.separation.transfer import adapt as adapt

@@ -11,6 +11,10 @@ class LightningSepError(ValueError):
     """Bad input: a path, a setting, a file or a tensor."""
 
 
+class MissingExtra(LightningSepError):
+    """An optional package is not installed."""
+
+
 class RunStopped(LightningSepError):
     """Raised by all ranks of a training run together."""
 

@@ -36,9 +36,9 @@ def read_text(path: Path) -> str:
         raise LightningSepError(f"{path}: line {line} is not UTF-8; save the file as UTF-8") from None
 
 
-def read_yaml(path: Path) -> Any:
+def read_yaml(path: Path, loader: type[yaml.SafeLoader] = yaml.SafeLoader) -> Any:
     try:
-        return yaml.safe_load(read_text(path))
+        return yaml.load(read_text(path), loader)
     except yaml.YAMLError as error:
         raise LightningSepError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
 

@@ -9,6 +9,7 @@ from lightning_sep.files import bundled, read_text, read_yaml
 
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
 PATH_KEYS = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
+_VERBATIM = ("config",)  # a path, or a file on the hub
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:
@@ -22,6 +23,9 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
         key = key.lstrip("+")
         if not equals or not key or not text:
             raise LightningSepError(f"'{override}': expected key=value")
+        if key in _VERBATIM:
+            parsed[key] = text
+            continue
         if key in PATH_KEYS:
             quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
             parsed[key] = None if text == "null" else Path(text[1:-1] if quoted else text).expanduser().absolute()

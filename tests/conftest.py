@@ -12,6 +12,8 @@ def pytest_runtest_setup(item):
         missing = "needs the recordings in ../shared/data"
     if item.get_closest_marker("ffmpeg") and not (shutil.which("ffmpeg") and shutil.which("ffprobe")):
         missing = "needs ffmpeg and ffprobe"
+    if item.get_closest_marker("weights") and not os.environ.get("LIGHTNING_SEP_HTDEMUCS"):
+        pytest.skip("set LIGHTNING_SEP_HTDEMUCS to a folder with real HTDemucs weights")  # CI has none
     if missing:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
 

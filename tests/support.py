@@ -4,6 +4,7 @@ import csv
 import sys
 from importlib.util import find_spec
 from pathlib import Path
+from signal import SIGTERM, raise_signal
 
 import numpy as np
 import soundfile
@@ -43,6 +44,7 @@ SYSTEMS = {  # what shrinks each system's networks
     "mad_twinnet": ["model.estimator.encoder_hz=1000", "model.estimator.decoder_size=8"],
     "grais": ["model.estimator.hidden_size=16", "model.refiner.hidden_size=16"],
     "band_split": [f"model.estimator.{key}=4" for key in ("bands", "features", "hidden_size", "mask_size")],
+    "roformer": [f"model.estimator.{key}=4" for key in ("bands", "features", "head_size")],
 }
 
 
@@ -132,3 +134,17 @@ def one_line_error(result):
     (line,) = [line for line in errors.splitlines() if not line.startswith("warning:")]
     assert line.startswith("error: ")
     return line
+
+
+def stopping_once(monkeypatch, step):
+    from lightning_sep.training.module import SeparationModule
+
+    original = SeparationModule.training_step
+
+    def training_step(self, batch, batch_index):
+        if self.global_step == step:
+            monkeypatch.undo()
+            raise_signal(SIGTERM)
+        return original(self, batch, batch_index)
+
+    monkeypatch.setattr(SeparationModule, "training_step", training_step)

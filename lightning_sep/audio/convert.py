@@ -1,5 +1,7 @@
 """Changing the rate, length or channel count of arrays whose last axis is time."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import soxr
 
@@ -34,3 +36,15 @@ def fit_channels(waveform: np.ndarray, channels: int) -> np.ndarray:
     if len(waveform) == channels:
         return waveform
     return waveform.mean(axis=0, keepdims=True) if channels == 1 else np.repeat(waveform, channels, axis=0)
+
+
+def resample_blocks(blocks: Iterable[np.ndarray], rate: float, new_rate: float) -> Iterator[np.ndarray]:
+    """`resample` for consecutive float32 pieces, (channel, sample)."""
+    stream = None
+    for block in blocks:
+        if rate != new_rate:
+            stream = stream or soxr.ResampleStream(rate, new_rate, len(block))
+            block = stream.resample_chunk(np.ascontiguousarray(block.T)).T
+        yield block
+    if stream:
+        yield stream.resample_chunk(np.zeros((0, len(block)), np.float32), last=True).T

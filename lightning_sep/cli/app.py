@@ -17,11 +17,14 @@ from lightning_sep.models import MODELS
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.add_typer(data.app, name="data")
 
-_MODEL_HELP = "A name from `list`, a model file, a run directory, a checkpoint or wandb:ENTITY/PROJECT/NAME:ALIAS."
+_MODEL_HELP = (
+    "A name from `list`, a model file, a run directory, a checkpoint (ours, Demucs's or a RoFormer's), "
+    "hf:OWNER/REPO[/FILE][@REVISION] or wandb:ENTITY/PROJECT/NAME:ALIAS."
+)
 Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
-Device = Annotated[str, Option(help="cpu, cuda or cuda:N.")]
+Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -73,8 +76,10 @@ def finetune(
 
     \b
     lightning-sep finetune MODEL data.root=ROOT run_dir=DIR
-    Takes train's settings, and 'optimizer.freeze=[estimator.hidden]' or
-    optimizer.rates.output=1e-3 for parts of the networks.
+    Takes train's settings, and:
+      'model.heads={lead:vocals,rhythm:[drums,bass]}'  where each head starts
+      'optimizer.freeze=[encoder]', optimizer.rates.output=1e-3  for parts
+      optimizer.lora=8, model.activation_checkpointing=true  for less memory
     """
     from lightning_sep.cli.train import start_training
 
@@ -84,7 +89,10 @@ def finetune(
 @app.command()
 def separate(
     inputs: Annotated[list[str], Argument(metavar="INPUT... [KEY=VALUE...]", show_default=False)],
-    model: Annotated[str, Option(help=_MODEL_HELP)],
+    model: Annotated[str | None, Option(help=_MODEL_HELP)] = None,
+    estimates: Annotated[
+        Path | None, Option(help="Instead of a model, filter another tool's stems: <input name>/<source>.<ext>.")
+    ] = None,
     out: Annotated[Path, Option(help="Stems go to OUT/<input name>/<source>.wav.")] = Path("separated"),
     overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
     split: Annotated[str | None, Option(help="Take INPUT as a corpus, and separate this split, or all.")] = None,
@@ -95,7 +103,7 @@ def separate(
     block_seconds: Annotated[
         float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
     ] = None,
-    device: Device = "cpu",
+    device: Device = "auto",
 ) -> None:
     """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
 
@@ -103,7 +111,7 @@ def separate(
     """
     from lightning_sep.cli.separate import separate_files
 
-    if not separate_files(inputs, model, out, overwrite, device, split, kaldi, kind, block_seconds):
+    if not separate_files(inputs, model, out, overwrite, device, split, kaldi, kind, block_seconds, estimates):
         raise typer.Exit(1)
 
 
@@ -133,7 +141,7 @@ def evaluate(
     examples: Annotated[int, Option(min=0, help="Tracks to listen to in the report.")] = 3,
     name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in OUT.")] = False,
-    device: Device = "cpu",
+    device: Device = "auto",
 ) -> None:
     """Score a model, a folder of estimates or an anchor, and write a report.
 
@@ -141,9 +149,11 @@ def evaluate(
     refiners=0 change a model's chain; 'data.sources=[vocals,accompaniment]' groups the stems.
     """
     from lightning_sep.cli.evaluate import choose_system, run_evaluation
+    from lightning_sep.cli.model import choose_device
     from lightning_sep.evaluation.evaluate import Evaluation
     from lightning_sep.metrics.protocol import get_protocol
 
+    device = choose_device(device)
     system, grouping, chime = choose_system(model, estimates, anchor, settings or [], device)
     evaluation = Evaluation(
         system,

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.model import data_settings, open_model, spatial_settings
+from lightning_sep.cli.model import data_settings, introduce, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.evaluation.evaluate import Evaluation
@@ -31,6 +31,7 @@ def choose_system(
         path = Path(model).absolute()
         name = " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
         system = Model(open_model(model, settings, device), name)
+        introduce(system.separator)
     elif anchor == DelayAndSum.name:
         system = DelayAndSum(FrontEnd(**{key.removeprefix("front_end."): v for key, v in parse(settings).items()}))
     elif anchor == OracleSpectra.name:

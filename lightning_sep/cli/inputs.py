@@ -101,16 +101,15 @@ def _from_corpus(root: Path, split: str | None, chime: dict[str, Any] | None) ->
     ]
 
 
-def _audio_below(folder: Path, out: Path) -> list[Path]:
-    """Except earlier results."""
-    results = out.resolve()
-    inside = results != folder.resolve() and results.is_relative_to(folder.resolve())
+def _audio_below(folder: Path, stems: Sequence[Path]) -> list[Path]:
+    """Except in folders of `stems`: earlier results, or another tool's."""
+    inside = [each for each in map(Path.resolve, stems) if folder.resolve() in each.parents]
     found = [
         path
         for path in sorted(folder.rglob("*"))
         if (io.is_audio(path) or (path.suffix.lower() in io.OTHER_SUFFIXES and path.is_file()))
         and not any(io.is_hidden(Path(part)) for part in path.relative_to(folder).parts)
-        and not (inside and path.resolve().is_relative_to(results))
+        and not any(path.resolve().is_relative_to(each) for each in inside)
     ]
     if not found:
         raise LightningSepError(f"{folder}: holds no audio files")
@@ -135,7 +134,7 @@ def _distinct(recordings: Sequence[Recording]) -> list[Recording]:
 
 
 def find_recordings(
-    inputs: Sequence[Path], out: Path, split: str | None, chime: dict[str, Any] | None
+    inputs: Sequence[Path], stems: Sequence[Path], split: str | None, chime: dict[str, Any] | None
 ) -> list[Recording]:
     """Files, sets of channel files, the mixtures of corpora, and the audio in and below other folders."""
     files: list[Path] = []
@@ -146,7 +145,7 @@ def find_recordings(
         elif (found := _from_corpus(path, split, chime)) is not None:
             in_corpora += found
         else:
-            files += _audio_below(path, out)
+            files += _audio_below(path, stems)
     if (split or chime) and not in_corpora:
         raise LightningSepError("--split and data.chime choose from a corpus, and no input is the root of one")
     return _distinct(_from_files(list({file.resolve(): file for file in files}.values())) + in_corpora)

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from lightning_sep.cli.messages import printable
 from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import assign, group_file, parse
@@ -48,17 +49,41 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
     return spatial
 
 
-def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
-    """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners;
-    `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment;
-    `speeds=[0.9,1.1]` averages over other speeds; `talkers=N` is for `ssem` and `baem`.
-    """
-    given = parse(overrides)
+def choose_device(device: str) -> str:
+    """`auto` is a CUDA device if there is one. Apple's GPUs lack the float64 that the EM needs."""
+    if device == "auto":
+        return "cuda" if torch.cuda.is_available() else "cpu"
     try:
         torch.empty(0, device=device)
     except (RuntimeError, AssertionError) as error:
         raise LightningSepError(f"--device {device}: {first_line(error)}") from None
-    separator = model_based(model, given.pop("talkers", 1)) if model in UNTRAINED else load(model)
+    return device
+
+
+def describe_device(device: str | torch.device) -> str:
+    is_gpu = torch.device(device).type == "cuda"
+    return f"Device: {device}" + (f" ({torch.cuda.get_device_name(device)})" if is_gpu else "")
+
+
+def introduce(separator: Separator) -> None:
+    print(describe_device(separator.device), flush=True)
+    if terms := separator.provenance.get("terms"):
+        print(printable(f"Terms: {' '.join(terms.split())}"), flush=True)
+
+
+def open_model(model: str, overrides: Sequence[str], device: str) -> Separator:
+    """`spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage; `refiners=N` keeps the first N refiners;
+    `front_end=true`, `front_end=false` and `front_end.KEY=VALUE` add, remove or change the alignment;
+    `speeds=[0.9,1.1]` averages over other speeds; `talkers=N` is for `ssem` and `baem`, and `config=FILE` for a
+    RoFormer.
+    """
+    given = parse(overrides)
+    device = choose_device(device)
+    separator = (
+        model_based(model, given.pop("talkers", 1))
+        if model in UNTRAINED
+        else load(model, config=given.pop("config", None))
+    )
 
     kept = check_value("refiners", given.pop("refiners", len(separator.refiners)), Count)
     if kept > len(separator.refiners):

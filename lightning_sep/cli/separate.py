@@ -14,12 +14,13 @@ import numpy as np
 from lightning_sep.audio.writing import FORMATS, write_stems
 from lightning_sep.cli.inputs import Recording, find_recordings
 from lightning_sep.cli.messages import printable, report
-from lightning_sep.cli.model import data_settings, open_model
+from lightning_sep.cli.model import choose_device, data_settings, describe_device, introduce, open_model
+from lightning_sep.cli.systems import FromEstimates, FromModel
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.progress import progress
-from lightning_sep.separation.blocks import overlap_add, separate_blocks
-from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.blocks import overlap_add
 from lightning_sep.separation.downmix import downmix, speech_index
+from lightning_sep.spatial.front_end import FrontEnd
 
 
 @dataclass(frozen=True)
@@ -42,28 +43,34 @@ def _without_start(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndar
         count = max(0, count - block.shape[-1])
 
 
-def _speech(separator: Separator, blocks: Iterable[np.ndarray], rate: int) -> Iterator[np.ndarray]:
+def _speech(
+    sources: Sequence[str], front_end: FrontEnd | None, blocks: Iterable[np.ndarray], rate: int
+) -> Iterator[np.ndarray]:
     """Stems -> the speech in mono, (1, 1, sample). The talker is located in the stems' sum, which is the mixture."""
 
     def process(both: np.ndarray) -> np.ndarray:
         image, mixture = np.split(both, 2)
-        return downmix(image, mixture, rate, separator.front_end)[None, None]
+        return downmix(image, mixture, rate, front_end)[None, None]
 
-    pairs = (np.concatenate([stems[speech_index(separator.sources)], stems.sum(axis=0)]) for stems in blocks)
+    pairs = (np.concatenate([stems[speech_index(sources)], stems.sum(axis=0)]) for stems in blocks)
     return overlap_add(process, pairs, 60 * rate, 2 * rate)
 
 
-def _separate(separator: Separator, recording: Recording, output: Output) -> str:
+def _separate(system: FromModel | FromEstimates, recording: Recording, output: Output) -> str:
     """Returns where the result is, and with what gain."""
-    targets = output.paths(recording, separator.sources)
+    sources = system.sources(recording)
+    targets = output.paths(recording, sources)
     for target in targets:
         if target.exists() and not output.overwrite:
             raise LightningSepError(f"{target}: already exists; use --overwrite or another --out")
-        if target.exists() and recording.path.exists() and target.samefile(recording.path):
+        if target.exists() and any(
+            path.exists() and target.samefile(path) for path in (recording.path, *system.files(recording))
+        ):
             raise LightningSepError(f"{target}: is the input itself; choose another --out")
     audio = recording.read()
-    stems = separate_blocks(separator, audio.blocks, audio.sample_rate, output.block_seconds)
-    stems = _without_start(_speech(separator, stems, audio.sample_rate) if output.kaldi else stems, audio.context)
+    stems = system.stems(recording, audio, output.block_seconds)
+    stems = _speech(sources, system.front_end, stems, audio.sample_rate) if output.kaldi else stems
+    stems = _without_start(stems, audio.context)
     # Kaldi reads 16-bit files only, and the challenge's baseline scales each to full range.
     gain = write_stems(targets, stems, audio.sample_rate, audio.values, output.kind, normalize=output.kaldi)
     if output.kaldi:
@@ -87,7 +94,7 @@ def _unwinding_on_sigterm() -> Iterator[None]:
 
 def separate_files(
     arguments: Sequence[str],
-    model: str,
+    model: str | None,
     out: Path,
     overwrite: bool,
     device: str,
@@ -95,22 +102,31 @@ def separate_files(
     kaldi: bool = False,
     kind: str = "float",
     block_seconds: float | None = None,
+    estimates: Path | None = None,
 ) -> bool:
     """Returns whether every input was separated. One that fails is reported, and the rest go on."""
     overrides = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
     inputs = [Path(text) for text in arguments if text not in overrides]
     if not inputs:
         raise LightningSepError("give at least one audio file or folder")
+    if (model is None) == (estimates is None):
+        raise LightningSepError("give either --model or --estimates")
     if kind not in FORMATS:
         raise unknown("format", kind, FORMATS)
     data, overrides = data_settings(overrides, "chime")
-    recordings = find_recordings(inputs, out, split, data.get("chime"))
-    separator = open_model(model, overrides, device)
+    recordings = find_recordings(inputs, [out, *([estimates] if estimates else [])], split, data.get("chime"))
+    system: FromModel | FromEstimates
+    if estimates is None:
+        system = FromModel(open_model(str(model), overrides, device))
+        introduce(system.separator)
+    else:
+        system = FromEstimates(estimates, overrides, choose_device(device))
+        print(describe_device(system.device), flush=True)
     output, succeeded = Output(out, "pcm16" if kaldi else kind, kaldi, overwrite, block_seconds), True
     with _unwinding_on_sigterm():
         for recording in progress(recordings, "Separating"):
             try:
-                print(printable(f"{recording.path} -> {_separate(separator, recording, output)}"), flush=True)
+                print(printable(f"{recording.path} -> {_separate(system, recording, output)}"), flush=True)
             except (LightningSepError, OSError) as error:
                 named = str(recording.path) in str(error) or str(error).startswith(str(out))
                 report("error", error if named else f"{recording.path}: {error}")

@@ -12,6 +12,11 @@ _USUAL_ORDER = (*MUSIC_STEMS, "accompaniment", "speech", "noise")
 _REMAINDER_NAMES = {"vocals": "accompaniment", "accompaniment": "vocals", "speech": "noise", "noise": "speech"}
 
 
+def remainder_name(source: str) -> str:
+    """What the mixture minus its only known source is called."""
+    return _REMAINDER_NAMES.get(source, "rest")
+
+
 def common_stems(entries: Sequence[Entry]) -> list[str]:
     """The stems that at least half the tracks have, whatever their case: the usual names first, then by alphabet."""
     names = [name for entry in entries for name in entry.files if name != MIXTURE]
@@ -30,7 +35,7 @@ def resolve_groups(stems: Sequence[str], wanted: Grouping) -> dict[str, list[str
     """
     known = {stem.casefold(): stem for stem in stems}
     if wanted is None:
-        wanted = [*stems, _REMAINDER_NAMES.get(stems[0], "rest")] if len(stems) == 1 else stems
+        wanted = [*stems, remainder_name(stems[0])] if len(stems) == 1 else stems
     if isinstance(wanted, Mapping):
         groups = {name: [group] if isinstance(group, str) else list(group) for name, group in wanted.items()}
         used = [stem for group in groups.values() for stem in group]

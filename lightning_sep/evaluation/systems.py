@@ -17,10 +17,9 @@ from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import align, downmix, speech_index
+from lightning_sep.separation.estimates import CODEC_SLACK
 from lightning_sep.spatial import SPATIAL_STAGES, MultichannelEM, RatioMask
 from lightning_sep.spatial.front_end import FrontEnd, delay_and_sum
-
-_CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:
@@ -133,7 +132,7 @@ class Estimates(System):
                 message = (
                     f"{path}: length is {waveform.shape[-1]} samples, the reference's is {length} ({difference:+})"
                 )
-                if abs(difference) > _CODEC_SLACK * rate:
+                if abs(difference) > CODEC_SLACK * rate:
                     raise LightningSepError(message)
                 warn(f"{message}; {'cut' if difference > 0 else 'padded'} to fit")
             estimate[:] = fit_length(waveform, length)

@@ -10,7 +10,15 @@ UNTRAINED = {
     "baem": "Speech and noise by Thiemann and Vincent's fast EM; fitted to each recording",
     "ssem": "The same by FASST's full EM, which is much slower",
 }
-MODELS = PRETRAINED | UNTRAINED
+ON_HUB = {  # where, and what
+    "htdemucs": ("hf:adefossez/HTDemucs/htdemucs.yaml", "Drums, bass, other and vocals; Demucs's, from the hub"),
+    "htdemucs_ft": ("hf:adefossez/HTDemucs-ft/htdemucs_ft.yaml", "The same from a bag of four: better, and slower"),
+    "htdemucs_6s": ("hf:adefossez/HTDemucs-6s/htdemucs_6s.yaml", "The same with guitar and piano"),
+}
+MODELS = PRETRAINED | {name: purpose for name, (_, purpose) in ON_HUB.items()} | UNTRAINED
+TERMS = {
+    "singing": "the weights of `singing` are for research use only, as MIR-1K is, and so is what is tuned from them"
+}
 
 
 def shipped(name: str) -> Path | None:

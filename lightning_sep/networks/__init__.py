@@ -5,8 +5,11 @@ from lightning_sep.networks.base import ESTIMATORS, REFINERS, ComplexEstimator, 
 from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder
 from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
+from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
+from lightning_sep.networks.roformer import RoFormer
 from lightning_sep.networks.uniform import Uniform
+from lightning_sep.networks.waveform import WaveformEstimator
 
 __all__ = [
     "DNN",
@@ -19,9 +22,12 @@ __all__ = [
     "ComplexEstimator",
     "DNNRefiner",
     "Estimator",
+    "HTDemucs",
     "MaDTwinNet",
     "NMFEnhancer",
     "Network",
     "Refiner",
+    "RoFormer",
     "Uniform",
+    "WaveformEstimator",
 ]

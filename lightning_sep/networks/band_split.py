@@ -4,6 +4,7 @@ One network gives all sources, and each channel goes through it alone, so it tak
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -84,6 +85,19 @@ class BandSplitRNN(ComplexEstimator):
 
     def source_axes(self) -> dict[str, int]:
         return {f"output.{i}.{name}": 0 for i, name in itertools.product(range(len(self.widths)), ("weight", "bias"))}
+
+    def blocks(self) -> list[nn.Module]:
+        return [*self.over_time, *self.over_bands]
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        weights, share = self.state_dict(), torch.tensor(shares)[:, None]
+        for name in self.source_axes():
+            gate, corrections = weights[name].view(self.sources, 3, -1).split([1, 2], dim=1)
+            if name.endswith("bias"):
+                gate += share.log()[..., None]
+            # Centred as they were among the original heads, each of which counts once.
+            corrections -= (corrections * share[..., None]).sum(dim=0) / share.sum()
+            corrections *= share[..., None]
 
     def _masks(self, inputs: Tensor) -> Tensor:
         """(item, frame, frequency, 3) -> complex (item, frame, source, frequency), adding up to one."""

@@ -4,7 +4,7 @@ A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them 
 `settings.checked`, which records the arguments for the model file.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -21,6 +21,15 @@ class Network(nn.Module):
         """The tensors of `state_dict` that hold an equal block for each source, with the axis of the blocks."""
         return {}
 
+    def head_parameters(self) -> list[nn.Parameter]:
+        """The output layers, which LoRA trains in full."""
+        axes = self.source_axes()
+        return [parameter for name, parameter in self.named_parameters() if name in axes]
+
+    def blocks(self) -> list[nn.Module]:
+        """The parts whose activations may be computed again instead of kept."""
+        return []
+
     def fixed_sizes(self) -> dict[str, int]:
         """As plain numbers, the settings that would otherwise change with the number of sources."""
         return {}
@@ -36,15 +45,35 @@ class Network(nn.Module):
         """Take over a trained network's weights. `origins` has, for each source, its index there, or None if new."""
         self.load_state_dict(self._adopted(trained, origins))
 
+    def settings_for(self, origins: Sequence[int | None], shares: Sequence[float]) -> dict[str, Any]:
+        """The settings that differ in a network which is to `adopt` this one and `scale_heads`."""
+        return {}
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        """After `adopt` has copied a head to several sources, make each copy give its share of the original."""
+
     def _adopted(self, trained: "Network", origins: Sequence[int | None]) -> dict[str, Tensor]:
-        own, weights = self.state_dict(), dict(trained.state_dict())
+        return self._with_heads(trained.state_dict(), trained.settings["sources"], origins)
+
+    def _with_heads(
+        self, trained: Mapping[str, Tensor], count: int, origins: Sequence[int | None]
+    ) -> dict[str, Tensor]:
+        own, weights = self.state_dict(), dict(trained)
         for name, axis in self.source_axes().items():
-            fresh, learnt = own[name].chunk(len(origins), axis), weights[name].chunk(trained.settings["sources"], axis)
+            fresh, learnt = own[name].chunk(len(origins), axis), weights[name].chunk(count, axis)
             weights[name] = torch.cat([fresh[i] if old is None else learnt[old] for i, old in enumerate(origins)], axis)
         return weights
 
+    def _scale_blocks(self, axes: Mapping[str, int], factors: Sequence[float]) -> None:
+        weights = self.state_dict()
+        for name, axis in axes.items():
+            for block, factor in zip(weights[name].chunk(len(factors), axis), factors, strict=True):
+                block.mul_(factor)
+
 
 class Estimator(Network):
+    last_is_remainder = False  # whether the last source has no head, and is what the others leave
+
     def forward(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> PSDs, real (batch, source, frequency, frame)"""
         raise NotImplementedError

@@ -1,5 +1,7 @@
 """The convolutional autoencoder of Chandna et al. (2017), with the variants that a later student report tried."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -74,6 +76,13 @@ class CNNAutoencoder(Estimator):
         return dict.fromkeys(
             ["decoders.weight", "decoders.bias", "output_bias", *([] if self.tied else ["filters"])], 0
         )
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        sizes = torch.tensor(shares).sqrt()  # powers add, and the masks are of magnitudes
+        if self.tied:
+            self._scale_blocks(self.source_axes(), sizes.tolist())
+        else:
+            self.output_bias.detach().add_(sizes.log()[:, None])
 
     def masks(self, inputs: Tensor) -> Tensor:
         """Magnitudes in units of `level`, (patch, frame, frequency) -> soft masks (patch, source, frame, frequency)."""

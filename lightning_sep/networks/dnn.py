@@ -109,6 +109,9 @@ class SupervectorNetwork(Network):
     def source_axes(self) -> dict[str, int]:
         return {"output.weight": 0, "output.bias": 0}
 
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        self._scale_blocks(self.source_axes(), [share**0.5 for share in shares])  # powers add, and these are magnitudes
+
     def grow(self) -> None:
         """Greedy layer-wise training: keep the hidden layers; replace the output by a new hidden and output layer."""
         width, like = self.output.in_features, self.output.weight
@@ -182,6 +185,14 @@ class DNNRefiner(SupervectorNetwork, Refiner):
             blocks = weights[name].unflatten(0, (2 * self.context + 1, count, self.bins))
             shared = blocks[:, dropped].sum(dim=1) / max(1, len(dropped) if name == "whitening.mean" else new)
             weights[name] = torch.stack([shared if old is None else blocks[:, old] for old in origins], 1).flatten(0, 2)
-        if new:
+        if new or len(set(origins)) < len(origins):
             weights["whitening.fitted"] = torch.tensor(False)
         return weights
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        """Each copy's input is smaller too, and together they stand for the original's."""
+        super().scale_heads(shares)
+        share = torch.tensor(shares)[:, None]
+        size = share ** (self.input_exponent / 2)
+        self.whitening.mean.view(-1, self.sources, self.bins).mul_(size)
+        self.whitening.projection.view(2 * self.context + 1, self.sources, -1).mul_(share / size)

@@ -1,5 +1,6 @@
 """DNN-A, DNN-B and the NMF baseline of Grais, Roma, Simpson and Plumbley, "Discriminative enhancement..." (2017)."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Literal
 
@@ -78,6 +79,10 @@ class DNNA(Estimator):
                 weights[name] = -learnt[origins[1]]
         return weights
 
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        for bias, share in zip(self.output.bias.detach().split(self.bins), shares, strict=False):
+            bias += math.log(share) / 2  # exact where the mask is small
+
     def _compressed(self, mixture: Tensor) -> Tensor:
         """(batch, frame, frequency)"""
         inputs = magnitude(mixture_spectrum(mixture)) / local_level(mixture, self.level_frames)
@@ -138,6 +143,9 @@ class DNNB(Refiner):
 
     def source_axes(self) -> dict[str, int]:
         return {"hidden.0.weight": 1, "output.weight": 0, "output.bias": 0}
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        self._scale_blocks({"hidden.0.weight": 1}, shares)  # the copies' frames of unit norm are alike
 
     def enhance(self, separated: Tensor) -> tuple[Tensor, Tensor]:
         """Magnitudes (batch, source, frequency, frame) -> Q like them, and the gains (batch, source, 1, frame)."""

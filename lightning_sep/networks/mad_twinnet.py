@@ -4,7 +4,7 @@ The twin is used in training only, so it belongs to `training.mad_twinnet`.
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -51,6 +51,8 @@ class MaDTwinNet(ComplexEstimator):
         open_masks: start with every mask's ReLU on, which a few thousand steps would not otherwise achieve.
     """
 
+    last_is_remainder = True
+
     @checked
     def __init__(
         self,
@@ -84,13 +86,33 @@ class MaDTwinNet(ComplexEstimator):
                 parameter.detach().mul_(0.1).add_(0.7 if "bias" in name else 0)
 
     def _adopted(self, trained: Network, origins: Sequence[int | None]) -> dict[str, Tensor]:
-        """A source that was the remainder has no head to keep."""
         weights, learnt = dict(self.state_dict()), trained.state_dict()
         for name in weights:
             part, index, *rest = name.split(".")
             old = ".".join([part, str(origins[int(index)]), *rest]) if part == "heads" else name
             weights[name] = learnt.get(old, weights[name])
         return weights
+
+    @torch.no_grad()
+    def adopt(self, trained: Network, origins: Sequence[int | None]) -> None:
+        """A part of the remainder gets a masker that is one minus the others', and a denoiser that passes all."""
+        super().adopt(trained, origins)
+        heads: Any = self.heads
+        learnt: Any = trained.heads
+        for head, origin in zip(heads, origins, strict=False):
+            if origin == len(learnt):
+                head.masker.weight.copy_(-sum(other.masker.weight for other in learnt))
+                head.masker.bias.copy_(1 - sum(other.masker.bias for other in learnt))
+                head.denoiser[2].weight.zero_()
+                head.denoiser[2].bias.fill_(1)
+
+    def head_parameters(self) -> list[nn.Parameter]:
+        return list(self.heads.parameters())
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        for head, share in zip(self.heads, shares, strict=False):
+            for parameter in head.get_submodule("denoiser.2").parameters():
+                parameter.detach().mul_(share)
 
     def level(self, mixture: Tensor) -> Tensor:
         """The unit of the network's magnitudes: (item, 1, frequency, frame) -> (item, 1, 1, frame)."""

@@ -64,12 +64,19 @@ def overlap_add(
         yield tail
 
 
+def block_sizes(seconds: float | None, channels: float, sources: int, sample_rate: int) -> tuple[int, int]:
+    """The samples of a block and of an overlap. By default a minute, or less for many channels or a high rate."""
+    fitting = _MOST_VALUES / (channels * max(4, sources) * sample_rate)
+    size = max(16, round((seconds or min(_SECONDS, max(3 * _OVERLAP, fitting))) * sample_rate))
+    return size, min(round(_OVERLAP * sample_rate), size // 3)
+
+
 def separate_blocks(
     separator: Separator, pieces: Iterable[np.ndarray], sample_rate: int, seconds: float | None = None
 ) -> Iterator[np.ndarray]:
     """Consecutive pieces (channel, sample), of any lengths -> consecutive stems (source, channel, sample).
 
-    `seconds` is the length of a block: by default a minute, or less for many channels or a high rate; 0 is one piece.
+    `seconds` is the length of a block: see `block_sizes`; 0 is one piece.
     Each block has spatial covariances of its own.
     """
     seconds = check_value("block seconds", seconds, NonNegative | None)
@@ -87,9 +94,8 @@ def separate_blocks(
     if seconds == 0 or separator.spatial.needs_whole:
         yield process(np.concatenate(list(whole()), axis=-1))
         return
-    values = len(first) * max(4, len(separator.sources)) * max(sample_rate, separator.sample_rate)
-    size = max(16, round((seconds or min(_SECONDS, max(3 * _OVERLAP, _MOST_VALUES / values))) * sample_rate))
-    overlap = min(round(_OVERLAP * sample_rate), size // 3)
+    channels = len(first) * max(1, separator.sample_rate / sample_rate)
+    size, overlap = block_sizes(seconds, channels, len(separator.outputs or separator.sources), sample_rate)
     # Blocks that start on a frame of the whole recording give the networks the same frames.
     step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
     reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")

@@ -11,13 +11,21 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from lightning_sep.audio.convert import resample
-from lightning_sep.audio.stft import STFT
+from lightning_sep.audio.stft import STFT, power
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import ESTIMATORS, REFINERS, ComplexEstimator, Estimator, Network, Refiner
+from lightning_sep.networks import (
+    ESTIMATORS,
+    REFINERS,
+    ComplexEstimator,
+    Estimator,
+    Network,
+    Refiner,
+    WaveformEstimator,
+)
 from lightning_sep.separation.bandwidth import restore_rate
 from lightning_sep.separation.limits import MAX_CHANNELS, check_rate, check_sizes
 from lightning_sep.settings import Size, check_value
-from lightning_sep.spatial import SPATIAL_STAGES, SpatialResult, SpatialStage
+from lightning_sep.spatial import SPATIAL_STAGES, DirectEstimates, SpatialResult, SpatialStage
 from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
 
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
@@ -60,6 +68,8 @@ class Separator(nn.Module):
     With a `front_end`, the spatial stages filter the aligned channels and the networks hear their delay-and-sum.
     `separate` also plays the recording at each of `speeds`, and averages the stems. Networks err differently at
     another pitch, so the mean is better than any one.
+    With `outputs`, the networks and spatial stages work on more parts than there are sources, or in another order:
+    it has for each part the index of the source that it is added to. This is how grouped heads stay exact.
     """
 
     def __init__(
@@ -72,6 +82,7 @@ class Separator(nn.Module):
         refiners: Iterable[Refiner] = (),
         front_end: FrontEnd | None = None,
         speeds: Sequence[float] = (),
+        outputs: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         check_source_names(sources)
@@ -83,6 +94,9 @@ class Separator(nn.Module):
         self.spatial = spatial
         self.front_end = front_end
         self.speeds: list[float] = check_value("speeds", speeds, Speeds)
+        self.outputs: list[int] | None = check_value("outputs", outputs, list[int] | None)
+        if self.outputs is not None and set(self.outputs) != set(range(len(sources))):
+            raise LightningSepError(f"outputs={outputs}: expected the index of each of {len(sources)} sources")
         self.provenance: dict[str, Any] = {}
 
     @classmethod
@@ -90,7 +104,7 @@ class Separator(nn.Module):
         """An untrained chain from what `describe` returns. Sizes that follow the data may be left out."""
         check_sizes(description)
         sources, sample_rate, stft = description["sources"], description["sample_rate"], STFT(**description["stft"])
-        sizes = {"bins": stft.bins, "sources": len(sources), "sample_rate": sample_rate}
+        sizes = {"bins": stft.bins, "sources": len(description.get("outputs") or sources), "sample_rate": sample_rate}
         for part in (description["estimator"], *description["refiners"]):
             for key, size in sizes.items():
                 if part.get(key, size) != size:
@@ -104,6 +118,7 @@ class Separator(nn.Module):
             [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
             None if description.get("front_end") is None else FrontEnd(**description["front_end"]),
             description.get("speeds", ()),
+            description.get("outputs"),
         )
 
     def describe(self) -> dict[str, Any]:
@@ -117,6 +132,7 @@ class Separator(nn.Module):
             "spatial": SPATIAL_STAGES.describe(self.spatial),
             **({"front_end": dict(self.front_end.settings)} if self.front_end else {}),
             **({"speeds": list(self.speeds)} if self.speeds else {}),
+            **({"outputs": list(self.outputs)} if self.outputs else {}),
         }
 
     @property
@@ -130,8 +146,20 @@ class Separator(nn.Module):
         return self.front_end is not None or not self.spatial.differentiable
 
     @property
+    def is_direct(self) -> bool:
+        """Whether an estimator's own images pass unchanged."""
+        return isinstance(self.spatial, DirectEstimates) and self.front_end is None
+
+    @property
     def device(self) -> torch.device:
         return next((parameter.device for parameter in self.parameters()), torch.device("cpu"))
+
+    def with_refiners(self, count: int) -> "Separator":
+        """A chain that shares this one's parts, up to its first `count` refiners."""
+        parts: Any = (self.stft, self.estimator, self.spatial, self.refiners[:count], self.front_end)
+        shorter = Separator(self.sources, self.sample_rate, *parts, speeds=self.speeds, outputs=self.outputs)  # type: ignore[misc]
+        shorter.provenance = dict(self.provenance)
+        return shorter
 
     def analyze(self, waveform: Tensor) -> tuple[Tensor, Alignment | None]:
         """(batch, channel, sample) -> the mixture that the spatial stages filter, and how its channels were aligned."""
@@ -148,11 +176,24 @@ class Separator(nn.Module):
         """What the networks get of an analysed (..., channel, frequency, frame)."""
         return delay_and_sum(spectrum) if self.front_end else spectrum
 
-    def iterations(self, mixture: Tensor) -> Iterator[tuple[Tensor, Tensor | None]]:
+    @property
+    def gives_images(self) -> bool:
+        return isinstance(self.estimator, ComplexEstimator | WaveformEstimator)
+
+    def images(self, mixture: Tensor, length: int | None = None) -> Tensor:
+        """The estimator's own images of an analysed mixture of `length` samples, if it `gives_images`."""
+        if isinstance(self.estimator, WaveformEstimator):
+            waveform = self.stft.inverse(mixture, length or max(1, (mixture.shape[-1] - 1) * self.stft.hop))
+            return self.stft(self.estimator.waveforms(waveform))
+        return cast(ComplexEstimator, self.estimator).images(mixture)
+
+    def iterations(self, mixture: Tensor, length: int | None = None) -> Iterator[tuple[Tensor, Tensor | None]]:
         """The PSDs after each network in turn, with the spatial covariances so far; see `estimate`."""
         heard, covariance = self.heard(mixture), None
-        if self.spatial.takes_images and isinstance(self.estimator, ComplexEstimator):
-            psd = self.estimator.images(mixture)
+        if self.spatial.takes_images and self.gives_images:
+            psd = self.images(mixture, length)
+        elif isinstance(self.estimator, WaveformEstimator):
+            psd = power(self.images(heard, length)).mean(dim=2)
         else:
             psd = self.estimator(heard)
         yield psd, covariance
@@ -161,25 +202,36 @@ class Separator(nn.Module):
             psd, covariance = refiner(result.spectra, heard), result.spatial_covariance
             yield psd, covariance
 
-    def estimate(self, mixture: Tensor, refiners: int | None = None) -> tuple[Tensor, Tensor | None]:
+    def estimate(
+        self, mixture: Tensor, refiners: int | None = None, length: int | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """The PSDs after the first `refiners` refiners (default: all), and the spatial covariances so far.
 
         mixture: complex (batch, channel, frequency, frame). PSDs: (batch, source, frequency, frame), or the estimator's
-        own images for a spatial stage that takes them.
+        own images for a spatial stage that takes them. `length` is the samples that the mixture was made from.
         """
-        return next(islice(self.iterations(mixture), len(self.refiners[:refiners]), None))
+        return next(islice(self.iterations(mixture, length), len(self.refiners[:refiners]), None))
 
     def forward(self, waveform: Tensor) -> Tensor:
         """(batch, channel, sample) at the model's rate -> (batch, source, channel, sample). Differentiable."""
+        if isinstance(self.estimator, WaveformEstimator) and self.is_direct and not self.refiners:
+            return self.grouped(self.estimator.waveforms(waveform))  # what follows would only go to spectra and back
         mixture, alignment = self.analyze(waveform)
-        psd, covariance = self.estimate(mixture)
+        psd, covariance = self.estimate(mixture, length=waveform.shape[-1])
         result = self.spatial.run(mixture, psd, spatial_covariance=covariance)
         return self.resynthesize(result, waveform.shape[-1], alignment)
+
+    def grouped(self, parts: Tensor) -> Tensor:
+        """Images or waveforms, (batch, output, ...) -> (batch, source, ...)."""
+        if self.outputs is None:
+            return parts
+        members = [[i for i, own in enumerate(self.outputs) if own == source] for source in range(len(self.sources))]
+        return torch.stack([parts[:, indices].sum(dim=1) for indices in members], dim=1)
 
     def resynthesize(self, result: SpatialResult, length: int, alignment: Alignment | None = None) -> Tensor:
         """A spatial stage's images as waveforms, (batch, source, channel, `length`)."""
         assert result.images is not None
-        images = alignment.undo(result.images) if alignment else result.images
+        images = self.grouped(alignment.undo(result.images) if alignment else result.images)
         # One source at a time: the inverse STFT's temporaries are several times the size of its input.
         return torch.stack([self.stft.inverse(image, length) for image in images.unbind(1)], dim=1)
 
@@ -195,7 +247,7 @@ class Separator(nn.Module):
 
     def stems(self, waveform: Tensor | np.ndarray, sample_rate: int) -> np.ndarray:
         """What `separate` gives, as one array (source, channel, sample)."""
-        samples = _as_samples(waveform)
+        samples = as_samples(waveform)
         peak = max(float(samples.max()), -float(samples.min()))
         if peak > 2**20:  # squared, and squared again, it would leave float32's range
             unit = np.float32(2 ** int(np.log2(peak)))
@@ -218,10 +270,10 @@ class Separator(nn.Module):
 
         The stems are an array (source, channel, sample), at the recording's own speed alone.
         """
-        samples = _as_samples(waveform)
+        samples = as_samples(waveform)
         converted = self._convert(samples, sample_rate)
         mixture, alignment = self.analyze(converted)
-        iterations = self.iterations(mixture)
+        iterations = self.iterations(mixture, converted.shape[-1])
         for iteration in range(len(self.networks)):
             with evaluating(self):
                 psd, covariance = next(iterations)
@@ -246,7 +298,7 @@ class Separator(nn.Module):
         return found
 
 
-def _as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
+def as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
     if isinstance(waveform, Tensor):
         waveform = (waveform.detach().float() if waveform.is_floating_point() else waveform).cpu().numpy()
     if not isinstance(waveform, np.ndarray) or waveform.dtype.kind != "f":

@@ -9,6 +9,7 @@ MAX_CHANNELS = 64
 RATES = (1000, 768_000)
 _MOST = {
     "sources": 256,
+    "outputs": 256,
     "refiners": 64,
     "n_fft": 2**17,
     "hidden_layers": 256,
@@ -34,7 +35,7 @@ def check_rate(sample_rate: int) -> None:
 
 def check_sizes(description: Mapping[str, Any]) -> None:
     """Of a chain's description, before anything is built from it."""
-    counts = {key: len(description[key]) for key in ("sources", "refiners")}
+    counts = {key: len(description.get(key) or ()) for key in ("sources", "outputs", "refiners")}
     parts = (counts, description["stft"], description["estimator"], description["spatial"], *description["refiners"])
     for key, value in (item for part in parts for item in part.items() if item[0] != "seed"):
         try:

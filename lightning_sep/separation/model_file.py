@@ -1,7 +1,8 @@
 """The model file: weights as safetensors, with the chain's settings as JSON metadata. Reading one runs no code."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from safetensors.torch import save as serialize
 from torch import Tensor
 
 from lightning_sep import __version__
-from lightning_sep.errors import LightningSepError, first_line
+from lightning_sep.errors import LightningSepError, MissingExtra, first_line
 from lightning_sep.files import write_bytes
+from lightning_sep.networks.adapters import merged
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import check_value
 
@@ -43,9 +45,20 @@ def _check_plain(saved: Any) -> None:
     for part in (saved["chain"]["spatial"], saved["chain"].get("front_end") or {}):
         if isinstance(part.get("array"), str):
             raise LightningSepError("array: must hold positions, not the name of a file")
-    for key, kind in (("training_tracks", list[str]), ("stages", list[dict[str, Any]]), ("artifact", str | None)):
+    for key, kind in (
+        ("training_tracks", list[str]),
+        ("stages", list[dict[str, Any]]),
+        ("artifact", str | None),
+        ("terms", str),
+    ):
         if key in saved["provenance"]:
             check_value(key, saved["provenance"][key], kind)
+
+
+def _mismatch(found: Tensor | None, expected: Tensor | None) -> str | None:
+    if found is None or expected is None:
+        return "is missing" if found is None else "is surplus"
+    return None if found.shape == expected.shape else f"is {tuple(found.shape)}, not {tuple(expected.shape)}"
 
 
 def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separator:
@@ -56,12 +69,14 @@ def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separat
         with torch.device("meta"):  # nothing is allocated on the header's word alone
             separator = Separator.from_description(saved["chain"])
         separator.provenance = dict(saved["provenance"])
+    except MissingExtra:
+        raise
     except (ValueError, KeyError, TypeError, AttributeError, RuntimeError, OverflowError) as error:
         raise LightningSepError(f"{origin}: invalid model settings: {first_line(error)}") from None
     expected = separator.state_dict()
     for name in sorted(expected.keys() | weights.keys()):
-        if name not in weights or name not in expected or weights[name].shape != expected[name].shape:
-            raise LightningSepError(f"{origin}: the weights do not match the settings at '{name}'")
+        if problem := _mismatch(weights.get(name), expected.get(name)):
+            raise LightningSepError(f"{origin}: the weights do not match the settings at '{name}', which {problem}")
         if weights[name].is_complex() or not weights[name].to(expected[name].dtype).isfinite().all():
             raise LightningSepError(f"{origin}: the weights '{name}' are not finite real numbers")
     separator.load_state_dict({name: weights[name].to(expected[name].dtype) for name in expected}, assign=True)
@@ -69,24 +84,72 @@ def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separat
 
 
 def save(separator: Separator, path: str | Path, half: bool = False) -> None:
-    """Write a model file that `load` opens. With `half`, the learnt weights are rounded to 16 bits in it."""
-    weights = {name: tensor.detach().cpu().contiguous() for name, tensor in separator.state_dict().items()}
-    for name, _ in separator.named_parameters() if half else ():
+    """Write a model file that `load` opens. With `half`, the learnt weights are rounded to 16 bits in it.
+
+    Adapters are merged into their weights.
+    """
+    weights = {name: tensor.detach().cpu().contiguous() for name, tensor in merged(separator.state_dict()).items()}
+    for name in weights.keys() - dict(separator.named_buffers()).keys() if half else ():
         weights[name] = weights[name].half()
     write_bytes(Path(path), serialize(weights, metadata={KEY: json.dumps(header(separator))}))
 
 
-def read(path: Path) -> Separator:
+def around(
+    estimator: dict[str, Any],
+    weights: Mapping[str, Tensor],
+    sources: list[str],
+    rate: int,
+    n_fft: Any,
+    terms: str,
+    origin: Path,
+) -> Separator:
+    """The chain for another project's network. Its STFT serves only a spatial stage that is chosen later."""
+    stft = {"n_fft": n_fft, "hop": n_fft // 4 if isinstance(n_fft, int) else None, "window": "hann"}
+    chain = {"sources": sources, "sample_rate": rate, "stft": stft, "estimator": estimator, "refiners": []}
+    saved = {
+        "format_version": FORMAT_VERSION,
+        "chain": {**chain, "spatial": {"name": "direct"}},
+        "provenance": {"terms": terms},
+    }
+    return assemble(saved, {f"estimator.{name}": tensor for name, tensor in weights.items()}, origin)
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
     try:
         with safe_open(path, framework="pt") as file:
-            metadata = file.metadata() or {}
-            if KEY not in metadata:
-                raise LightningSepError(f"{path}: is a safetensors file, but not a lightning-sep model")
-            saved = json.loads(metadata[KEY])
-            # Copied out of the memory map, so that the file may be replaced and alignment is the usual one.
-            weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-    except LightningSepError:
-        raise
-    except (SafetensorError, ValueError, RecursionError) as error:
-        raise LightningSepError(f"{path}: not a model file, or a damaged one ({first_line(error)})") from None
+            yield file
+    except (SafetensorError, ValueError) as error:
+        raise _damaged(path, error) from None
+
+
+def _damaged(path: Path, error: Exception) -> LightningSepError:
+    return LightningSepError(
+        f"{path}: not a model file, or a damaged one ({first_line(error)}); copy or fetch it again"
+    )
+
+
+def tensor_names(path: Path) -> list[str]:
+    with _opened(path) as file:
+        return list(file.keys())
+
+
+def contents(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
+    """Any safetensors file's metadata and tensors."""
+    with _opened(path) as file:
+        # Copied out of the memory map, so that the file may be replaced and alignment is the usual one.
+        return file.metadata() or {}, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+
+
+def from_contents(path: Path, metadata: Mapping[str, str], weights: Mapping[str, Tensor]) -> Separator:
+    if KEY not in metadata:
+        raise LightningSepError(f"{path}: is a safetensors file, but not a lightning-sep model")
+    try:
+        saved = json.loads(metadata[KEY])
+    except (ValueError, RecursionError) as error:
+        raise _damaged(path, error) from None
     return assemble(saved, weights, path)
+
+
+def read(path: Path) -> Separator:
+    return from_contents(path, *contents(path))

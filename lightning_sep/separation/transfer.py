@@ -1,10 +1,11 @@
 """Carrying a trained chain over to other sources or settings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.separation.chain import Separator, part_name
+from lightning_sep.separation.chain import Separator, check_source_names, part_name
+from lightning_sep.separation.heads import HeadChoices, Heads, guess
 
 
 def portable(separator: Separator) -> dict[str, Any]:
@@ -19,34 +20,50 @@ def portable(separator: Separator) -> dict[str, Any]:
     return description
 
 
-def new_sources(parent: Separator, child: Separator) -> list[str]:
-    known = {name.casefold() for name in parent.sources}
-    return [name for name in child.sources if name.casefold() not in known]
+def described_for(description: Mapping[str, Any], parent: Separator, heads: Heads) -> dict[str, Any]:
+    """A chain's description, made ready to take `heads` from `parent`."""
+    networks = [description["estimator"], *description["refiners"]]
+    for part, trained in enumerate(parent.networks[: len(networks)]):
+        networks[part] = {**networks[part], **trained.settings_for(heads.origins, heads.shares)}
+    outputs = heads.outputs if heads.regrouped else None
+    return {
+        **description,
+        "sources": list(heads.members),
+        "estimator": networks[0],
+        "refiners": networks[1:],
+        "outputs": outputs,
+    }
 
 
-def transfer(parent: Separator, child: Separator) -> list[str]:
-    """Fill `child` from `parent`, matching output heads by source name. Returns an account, a line per source."""
+def transfer(parent: Separator, child: Separator, heads: Heads | None = None) -> list[str]:
+    """Fill `child` from `parent`; without `heads`, by source name. Returns an account, a line per source."""
     if (child.sample_rate, child.stft.describe()) != (parent.sample_rate, parent.stft.describe()):
         raise LightningSepError("the sample rate and STFT of a trained model cannot change; the data is resampled")
     if len(child.refiners) > len(parent.refiners) > 0:  # an estimator alone may get refiners, which start untrained
         raise LightningSepError(f"model.refiners={len(child.refiners)}: the model has {len(parent.refiners)}")
-    known = [name.casefold() for name in parent.sources]
-    origins = [known.index(name.casefold()) if name.casefold() in known else None for name in child.sources]
+    heads = heads or Heads.plan(parent, child.sources, None, reorder=False)
     for part, (network, trained) in enumerate(zip(child.networks, parent.networks, strict=False)):
+        if type(network) is not type(trained):
+            raise LightningSepError(f"{part_name(part)}: a trained {type(trained).__name__} cannot become another kind")
         try:
-            network.adopt(trained, origins)
+            network.adopt(trained, heads.origins)
         except (RuntimeError, KeyError):
             raise LightningSepError(f"{part_name(part)}: the sizes of a trained network cannot change") from None
+        if min(heads.shares) < 1:
+            network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}
-    account = [
-        f"{name}: {'new head' if origin is None else 'head kept'}"
-        for name, origin in zip(child.sources, origins, strict=True)
-    ]
-    return account + [f"{name}: head dropped" for index, name in enumerate(parent.sources) if index not in origins]
+    child.provenance |= {key: parent.provenance[key] for key in ("terms",) if key in parent.provenance}
+    return heads.account(parent.sources)
 
 
-def adapt(separator: Separator, sources: Sequence[str]) -> Separator:
-    """A copy of a trained chain for other sources: heads are kept where the name exists, and new where it does not."""
-    adapted = Separator.from_description({**portable(separator), "sources": sources})
-    transfer(separator, adapted)
+def adapt(separator: Separator, sources: Sequence[str], heads: HeadChoices | None = None) -> Separator:
+    """A copy of a trained chain for other sources.
+
+    `heads` says which of its sources a new one starts from: one, a list to add up, or None for random weights. One
+    named by several is shared among them. Other sources keep the head of their name, or start from a guess.
+    """
+    check_source_names(sources)
+    plan = Heads.plan(separator, sources, {**(heads or {}), **guess(separator.sources, sources, heads)})
+    adapted = Separator.from_description(described_for(portable(separator), separator, plan))
+    transfer(separator, adapted, plan)
     return adapted

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import ComplexEstimator
+from lightning_sep.networks import WaveformEstimator
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Positive, checked
 from lightning_sep.spatial import DirectEstimates
@@ -41,6 +41,8 @@ class EndToEndModule(SeparationModule):
         cost, floor: `negative_sdr` with its floor, or `relative_l1`.
     """
 
+    takes_groups = True
+
     @checked
     def __init__(
         self,
@@ -67,11 +69,14 @@ class EndToEndModule(SeparationModule):
 
     def loss(self, batch: Batch) -> Tensor:
         separator, waveform = self.separator, batch["mixture"]
+        network, direct = self.network, separator.is_direct or not (self.through_spatial or separator.front_end)
+        if isinstance(network, WaveformEstimator) and direct and self.domain == "waveform":
+            return self._compare(separator.grouped(network.waveforms(waveform)), batch["sources"], waveform)
         mixture, alignment = separator.analyze(waveform)
-        if not self.through_spatial and isinstance(self.network, ComplexEstimator):
-            psd, covariance = self.network.images(mixture), None
+        if not self.through_spatial and self.part == 0 and separator.gives_images:
+            psd, covariance = separator.images(mixture, waveform.shape[-1]), None
         else:
-            psd, covariance = separator.estimate(mixture, refiners=self.part)
+            psd, covariance = separator.estimate(mixture, self.part, waveform.shape[-1])
         stage = separator.spatial if self.through_spatial else DirectEstimates()
         result = stage.run(mixture, psd, spatial_covariance=covariance)
         assert result.images is not None
@@ -81,5 +86,6 @@ class EndToEndModule(SeparationModule):
             losses.append(self._compare(estimates, batch["sources"], waveform))
         if self.domain != "waveform":
             targets = separator.stft(batch["sources"])
-            losses.append(self._compare(result.images, alignment.apply(targets) if alignment else targets, mixture))
+            targets = alignment.apply(targets) if alignment else targets
+            losses.append(self._compare(separator.grouped(result.images), targets, mixture))
         return torch.stack(losses).sum()

@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.networks.adapters import checkpoint_activations, merged
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.loading import load
 from lightning_sep.training.checkpoints import BestWeights, MovingAverage, ResumePoint
+from lightning_sep.training.cluster import say
 from lightning_sep.training.loggers import RunLog
 from lightning_sep.training.module import MODULES
 from lightning_sep.training.progress import SeedEachBatch, StageProgress, ValidateAtEnd
@@ -43,6 +45,13 @@ def fit_stage(
     module = MODULES.build(
         module_of(config, stage), separator=separator, part=stage.part, optimizer=config["optimizer"]
     )
+    if config["model"].get("activation_checkpointing"):
+        checkpoint_activations(module.network)
+    total, trainable = (
+        sum(p.numel() for p in module.network.parameters() if p.requires_grad >= only) for only in (0, 1)
+    )
+    if trainable < total:
+        say(f"  {trainable / 1e6:.2f} M of them are trained")
     best = BestWeights(folder, config["checkpoint"]["monitor"])
     resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"])
     scores = SeparationScores(**config["scores"], examples=log.examples)
@@ -78,6 +87,6 @@ def fit_stage(
         resume.path.unlink(missing_ok=True)
     trainer.strategy.barrier()
     # Through rank 0, because a network file system may show the other nodes a new file only a minute later.
-    chain: Any = (model_file.header(kept), kept.state_dict()) if trainer.is_global_zero else None
+    chain: Any = (model_file.header(kept), merged(kept.state_dict())) if trainer.is_global_zero else None
     saved, weights = trainer.strategy.broadcast(chain)
     return model_file.assemble(saved, {name: tensor.cpu().clone() for name, tensor in weights.items()}, folder)

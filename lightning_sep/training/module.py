@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_sep.data.datasets import Batch, unpadded
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import Network
+from lightning_sep.networks.adapters import add_adapters
 from lightning_sep.networks.features import mixture_spectrum
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator, evaluating
@@ -31,11 +32,13 @@ class SeparationModule(LightningModule):
         separator: the chain, or its description, which is what `load_from_checkpoint` passes.
         part: the index in `separator.networks` of the network to train.
         optimizer: see `build_optimizer`; its `freeze` and `rates` name parts as `parameters` explains.
+            With `lora`, a rank, the network learns through `add_adapters`.
 
     A subclass's constructor is decorated with `settings.checked` and has these three arguments beside its own.
     """
 
     settings: dict[str, Any]
+    takes_groups = False  # whether the cost is on the sources, and so allows a chain with `outputs`
     statistics_frames = 100_000
     steps_needed: int | None = None  # for a network that `fit_statistics` trains completely
 
@@ -47,13 +50,19 @@ class SeparationModule(LightningModule):
         networks = self.separator.networks
         if not -len(networks) <= part < len(networks):
             raise LightningSepError(f"part={part}: the chain has {len(networks)} networks")
+        if self.separator.outputs and not self.takes_groups:
+            raise LightningSepError(
+                f"{type(self).__name__} needs a target for every head; for grouped ones use module=end_to_end"
+            )
         self.part = part % len(networks)
-        self.optimizer_settings = dict(optimizer or _DEFAULT_OPTIMIZER)
+        self.optimizer_settings: dict[str, Any] = dict(optimizer or _DEFAULT_OPTIMIZER)
         self._validation_losses: list[float] = []  # one per item
         self.separator.requires_grad_(False)
-        for group in self._groups():
+        for group in parameter_groups(self.separator, self.part, self.optimizer_settings):
             for parameter in group["params"]:
                 parameter.requires_grad_(True)
+        if rank := self.optimizer_settings.get("lora"):
+            add_adapters(self.network, rank)
         self.train()
 
     @property
@@ -92,7 +101,9 @@ class SeparationModule(LightningModule):
         return (2 * torch.arange(count, device=self.device) + 1) * total // (2 * count)
 
     def _groups(self) -> list[dict[str, Any]]:
-        return parameter_groups(self.separator, self.part, self.optimizer_settings)
+        groups = parameter_groups(self.separator, self.part, self.optimizer_settings)
+        groups = [{**group, "params": [each for each in group["params"] if each.requires_grad]} for group in groups]
+        return [group for group in groups if group["params"]]
 
     def loss(self, batch: Batch) -> Tensor:
         """The cost of a batch, without regularisation. `self.training` tells training from validation."""

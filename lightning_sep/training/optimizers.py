@@ -30,7 +30,7 @@ def build_optimizer(
 
     The rate falls tenfold at each milestone, which is a number of epochs.
     """
-    options = {key: value for key, value in settings.items() if key not in ("freeze", "rates")}
+    options = {key: value for key, value in settings.items() if key not in ("freeze", "rates", "lora")}
     schedule = check_value("optimizer.schedule", options.pop("schedule", "constant"), Schedule)
     warmup = options.pop("warmup_steps", 0)
     milestones = options.pop("milestones", None) or []

@@ -10,11 +10,12 @@ import torch
 
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
+from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation import model_file
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.transfer import new_sources, transfer
+from lightning_sep.separation.transfer import described_for, transfer
 from lightning_sep.training.cluster import is_first_rank, say, under_torchrun
-from lightning_sep.training.finetuning import describe_scores, load_parent, validation_sdr
+from lightning_sep.training.finetuning import describe_scores, load_parent, plan_heads, validation_sdr
 from lightning_sep.training.fitting import fit_stage, limits
 from lightning_sep.training.loggers import LOGGERS
 from lightning_sep.training.module import MODULES
@@ -45,13 +46,18 @@ class Run:
         self.signals = Signals()
 
         # The finished chain. It has weights only when fine-tuning: those that the stages start from.
-        self.parent = load_parent(config["parent"]) if config.get("parent") else None
+        parent = load_parent(config["parent"]) if config.get("parent") else None
+        self.heads = plan_heads(config, parent, self.data.sources) if parent else None
+        description = describe_chain(config, self.data.sources, self.data.sample_rate)
         torch.manual_seed(derive_seed(config["seed"]))
-        with torch.device("cpu" if self.parent else "meta"):
-            self.outline = Separator.from_description(describe_chain(config, self.data.sources, self.data.sample_rate))
-        self.account = transfer(self.parent, self.outline) if self.parent else []
-        if self.parent:
-            self.parent.speeds = self.outline.speeds  # so that the scores before and after compare
+        if parent and self.heads:
+            self.outline = Separator.from_description(described_for(description, parent, self.heads))
+            transfer(parent, self.outline, self.heads)
+            self.account = self.heads.account(parent.sources, list(dict(config["parent"].get("guessed", []))))
+            self._trained_refiners = len(parent.refiners)
+        else:
+            with torch.device("meta"):
+                self.outline = Separator.from_description(description)
         self.stages = plan(self.outline, config["model"].get("layerwise", False))
         self._check_training()
 
@@ -64,20 +70,25 @@ class Run:
         endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
         build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1)
         check_parts(self.outline, config["optimizer"])
-        if config["optimizer"].get("freeze") and not self.parent:
-            raise LightningSepError("optimizer.freeze would keep random weights; it is for finetune")
-        if self.parent and config["model"].get("layerwise"):
+        for key in ("freeze", "lora"):
+            if config["optimizer"].get(key) and not self.heads:
+                raise LightningSepError(f"optimizer.{key} would keep random weights; it is for finetune")
+        if config["model"].get("heads") and not self.heads:
+            raise LightningSepError("model.heads says where trained heads go; it is for finetune")
+        if self.heads and config["model"].get("layerwise"):
             raise LightningSepError("model.layerwise: a trained network has all its layers already")
         frozen = [stage.name for stage in self.stages if self._is_frozen(stage)]
         if len(frozen) == len(self.stages):
             raise LightningSepError("optimizer.freeze leaves nothing to train")
-        if frozen and self.parent and new_sources(self.parent, self.outline):
+        if frozen and self.heads and self.heads.new:
             raise LightningSepError(f"optimizer.freeze: {frozen[0]} has new heads to learn; freeze only some layers")
         if len(config["data"].get("shares") or self.outline.networks) < len(self.outline.networks):
             raise LightningSepError(f"data.shares: give one for each of the {len(self.outline.networks)} networks")
         with torch.device("meta"):
             for stage in self.stages:  # each module refuses a network that it cannot train
-                MODULES.build(module_of(config, stage), separator=self.outline.describe(), part=stage.part)
+                module = MODULES.build(module_of(config, stage), separator=self.outline.describe(), part=stage.part)
+                if config["model"].get("activation_checkpointing") and not self._is_frozen(stage):
+                    checkpoint_activations(module.network)
 
     def _is_frozen(self, stage: Stage) -> bool:
         return not parameter_groups(self.outline, stage.part, self.config["optimizer"])
@@ -120,21 +131,21 @@ class Run:
         )
         if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
             say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources")
-        if self.parent:
-            say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account]))
-            self._before = describe_scores("before", validation_sdr(self.parent, data), data.sources)
-            say(self._before)
+        if self.heads:
+            terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
+            say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
+            start = self.outline.with_refiners(self._trained_refiners)
+            say(describe_scores("before", validation_sdr(start, data), self.heads.new))
 
     def _conclude(self, separator: Separator) -> None:
-        if self.parent:
+        if self.heads:
             separator.provenance["parent"] = {key: self.config["parent"].get(key) for key in ("digest", "artifact")}
         if artifact := self.log.artifact():
             separator.provenance["artifact"] = artifact
         model_file.save(separator, self.folder.model)
         self.log.publish(self.folder.model, {"chain": separator.describe(), "stages": separator.provenance["stages"]})
-        if self.parent:
-            say(self._before)
-            say(describe_scores("after ", validation_sdr(separator, self.data), self.data.sources))
+        if self.heads:
+            say(describe_scores("after", validation_sdr(separator, self.data)))
         say(f"Model: {self.folder.model}")
 
     def _run_stage(self, stage: Stage, previous: Separator | None) -> Separator:
@@ -152,7 +163,7 @@ class Run:
         self.data.seed = derive_seed(self.config["seed"], index)
         self.data.share = stage.part
         torch.manual_seed(self.data.seed)
-        separator = extend(previous, stage, self.outline, pretrained=self.parent is not None)
+        separator = extend(previous, stage, self.outline, pretrained=self.heads is not None)
         if self._is_frozen(stage):
             say(f"{title} is frozen")
             return separator

@@ -28,6 +28,8 @@ _MAY_CHANGE = (
     "logger.",
     "launcher.",
     "parent.path",
+    "parent.config",
+    "model.activation_checkpointing",
     "scores.",
     "early_stopping.patience",
     "early_stopping.min_delta",

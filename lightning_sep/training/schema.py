@@ -54,6 +54,7 @@ def _optimizer_schema(section: Any) -> Schema:
     names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
     own: Schema = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
     own |= {"freeze": list[str] | str | None, "rates": dict[str, Any] | None, "milestones": list[Size] | None}
+    own |= {"lora": Size | None}
     numbers = {name: NonNegative for name in names if name in ("rho", "eps", "weight_decay", "momentum")}
     return {**{name: Any for name in names if name != "params"}, **numbers, **own}
 
@@ -83,6 +84,8 @@ def schema_for(config: Config) -> Schema:
             "refiner_module": None if refiner_module is None else _named(MODULES, refiner_module, *_FROM_RUN),
             "front_end": None if model.get("front_end") is None else _arguments(FrontEnd),
             "speeds": Speeds,
+            "heads": dict[str, list[str] | str | None] | None,
+            "activation_checkpointing": bool,
         },
         "spatial": _named(SPATIAL_STAGES, config.get("spatial"), *_FROM_DATA),
         "optimizer": _optimizer_schema(config.get("optimizer")),
@@ -94,7 +97,13 @@ def schema_for(config: Config) -> Schema:
         },
         "logger": _named(LOGGERS, config.get("logger"), "run_dir"),
         "launcher": _named(LAUNCHERS, config.get("launcher")),
-        "parent": {"path": str, "digest": str, "artifact": str | None},
+        "parent": {
+            "path": str,
+            "digest": str,
+            "artifact": str | None,
+            "config": str,
+            "guessed": list[tuple[str, list[str]]],
+        },
         "checkpoint": {"every_n_steps": Size, "monitor": str, "average": Fraction | None},
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
         "scores": _arguments(SeparationScores, "examples"),

@@ -50,7 +50,7 @@ class SeparationScores(Callback):
 
     def _score(self, separator: Separator, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
         mixture, alignment = separator.analyze(waveform[None])
-        psd, covariance = separator.estimate(mixture)
+        psd, covariance = separator.estimate(mixture, length=waveform.shape[-1])
 
         def separate(stage: SpatialStage) -> Tensor:
             given = power(psd).mean(dim=2) if psd.is_complex() and not stage.takes_images else psd

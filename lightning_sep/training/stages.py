@@ -64,16 +64,8 @@ def extend(previous: Separator | None, stage: Stage, outline: Separator, pretrai
     if not pretrained:
         network = type(network)(**{**network.settings, **({"hidden_layers": 1} if stage.depth else {})})
     if previous is None:
-        previous = Separator(
-            outline.sources,
-            outline.sample_rate,
-            outline.stft,
-            network,
-            outline.spatial,
-            front_end=outline.front_end,
-            speeds=outline.speeds,
-        )
-        previous.provenance = dict(outline.provenance)
+        previous = outline.with_refiners(0)
+        previous.estimator = network
     else:
         previous.refiners.append(network)
     return previous

@@ -11,8 +11,18 @@ from lightning_sep.cli.model import open_model
 from lightning_sep.overrides import choices
 from lightning_sep.simulation.corpus import simulate
 from lightning_sep.simulation.recipe import Recipe
-from lightning_sep.training.module import SeparationModule
-from tests.support import COMMAND, RATE, SYSTEMS, assert_same_weights, make_corpus, stems, tiny, voice, write_track
+from tests.support import (
+    COMMAND,
+    RATE,
+    SYSTEMS,
+    assert_same_weights,
+    make_corpus,
+    stems,
+    stopping_once,
+    tiny,
+    voice,
+    write_track,
+)
 
 FOUR = ("vocals", "drums", "bass", "other")
 
@@ -25,18 +35,6 @@ def other_corpora(tmp_path_factory):
     simulate(Recipe(root / "speech", root / "noise", rt60=(0, 0), layout="chime3"), root / "chime")
     make_corpus(root / "dsd100", {"Sources/Dev": 4, "Sources/Test": 1}, FOUR, seconds=0.5)
     return {"chime": root / "chime", "dsd100": root / "dsd100"}
-
-
-def stopping_once(monkeypatch, step):
-    original = SeparationModule.training_step
-
-    def training_step(self, batch, batch_index):
-        if self.global_step == step:
-            monkeypatch.undo()
-            signal.raise_signal(signal.SIGTERM)
-        return original(self, batch, batch_index)
-
-    monkeypatch.setattr(SeparationModule, "training_step", training_step)
 
 
 @pytest.mark.parametrize("system", SYSTEMS)

@@ -1,0 +1,1 @@
+"""Readers of other projects' checkpoints. Each gives an ordinary chain, and none runs code from a file."""

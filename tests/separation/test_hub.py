@@ -1,0 +1,101 @@
+"""The real client, against a stand-in on the loopback address."""
+
+import shutil
+import time
+
+import pytest
+from huggingface_hub import constants
+
+import lightning_sep as ls
+from tests.foreign import COMMIT, FOUR, serving_hub, write_bag, write_roformer
+from tests.support import assert_same_weights, one_line_error, stems, untrained, write_track
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    with serving_hub(tmp_path / "hub") as server:
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+        monkeypatch.setattr(time, "sleep", lambda seconds: None)  # between the client's retries
+        yield server
+
+
+@pytest.fixture
+def separate(cli, tmp_path):
+    write_track(tmp_path, {"song": stems(seconds=0.2).sum(0)})
+    return lambda model: cli("separate", tmp_path / "song.wav", "--model", model, "--out", tmp_path, "--overwrite")
+
+
+def unplug(hub):
+    hub.shutdown()
+    hub.server_close()
+
+
+@pytest.mark.parametrize(
+    ("name", "repository", "members", "sources"),
+    [
+        ("htdemucs", "HTDemucs", 1, FOUR),
+        ("htdemucs_ft", "HTDemucs-ft", 4, FOUR),
+        ("htdemucs_6s", "HTDemucs-6s", 1, [*FOUR, "guitar", "piano"]),
+    ],
+)
+def test_demucs_by_name_is_downloaded_once(hub, separate, tmp_path, name, repository, members, sources):
+    write_bag(hub.root / "adefossez" / repository, name, members, sources=sources)
+    status, output, _ = separate(name)
+    assert (status, output.count("research use only")) == (0, 1)
+    assert {path.stem for path in (tmp_path / "song").iterdir()} == set(sources)
+    hub.requests.clear()
+    assert_same_weights(name, hub.root / "adefossez" / repository)
+    assert not hub.requests
+
+
+def test_any_kind_of_model_and_then_offline(hub):
+    root = hub.root / "me"
+    ls.save(untrained(), root / "ours/model.safetensors")
+    ls.save(untrained(0), root / "ours/older/first.safetensors")
+    write_bag(root / "bag", "mine", 4)
+    write_roformer(root / "roformer/Big.ckpt", "mel")
+    write_roformer(root / "renamed/weights/a.ckpt")
+    shutil.copytree(root / "renamed/weights", root / "local")
+    (root / "renamed/weights/a.yaml").rename(root / "renamed/config.yaml")
+    models = {name: root / name for name in ("ours", "bag", "roformer")}
+    models |= {"ours/older/first.safetensors@v1": root / "ours/older/first.safetensors", "renamed": root / "local"}
+    for _ in ("online", "offline"):
+        for name, local in models.items():
+            assert_same_weights(f"hf:me/{name}", local)
+        unplug(hub)
+    assert "huggingface.co/me/ours" in ls.load("hf:me/ours").provenance["terms"]
+
+
+def test_each_failure_gets_one_line(hub, separate):
+    write_bag(hub.root / "adefossez/HTDemucs")
+    for name in "ab":
+        write_roformer(hub.root / f"me/two/{name}.ckpt")
+    for model, message in {
+        "hf:me": "expected hf:OWNER/REPO",
+        "hf:me/none": "no such repository",
+        "hf:me/two/c.ckpt": "no such file",
+        "hf:me/two/a.ckpt@v9": "no such revision",
+        "hf:me/two": "holds several models; add the name of one of a.ckpt",
+    }.items():
+        assert message in one_line_error(separate(model))
+    hub.cut = True
+    assert "cut off" in one_line_error(separate("htdemucs"))
+    hub.cut = False
+    assert separate("htdemucs")[0] == 0
+    unplug(hub)
+    for model in ("htdemucs_ft", "hf:me/other"):
+        assert "cannot be reached and there is no cached copy" in one_line_error(separate(model))
+
+
+def test_a_run_resumes_from_the_commit_that_it_started_from(cli, hub, corpus, tmp_path):
+    write_roformer(hub.root / "me/roformer/a.ckpt")
+    settings = [f"run_dir={tmp_path / 'run'}", f"data.root={corpus}", "data.num_workers=0", "data.excerpt_seconds=0.1"]
+    status, output, _ = cli("finetune", "hf:me/roformer", *settings, "trainer.max_steps=1")
+    assert status == 0
+    assert f"hf:me/roformer/a.ckpt@{COMMIT}" in output
+    unplug(hub)
+    assert "resumed at step 1" in cli("train", *settings, "trainer.max_steps=2")[1]
