@@ -2,8 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 import torch
@@ -34,6 +33,11 @@ def option_names() -> list[str]:
     return [name for name in inspect.signature(_package_class()).parameters if name not in _OURS]
 
 
+def _to_fused_attention(attention: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """Given one tensor thrice, torch's "fast path" builds the whole attention matrix, at twice the time on a CPU."""
+    return inputs[0].view_as(inputs[0]), *inputs[1:]
+
+
 def _member(options: dict[str, Any], sources: int, channels: int, sample_rate: int) -> nn.Module:
     known = option_names()
     for name, value in options.items():
@@ -51,17 +55,6 @@ def _member(options: dict[str, Any], sources: int, channels: int, sample_rate: i
         )
     except (AssertionError, TypeError, ValueError, ArithmeticError) as error:
         raise LightningSepError(f"HTDemucs cannot be built with these options ({first_line(error)})") from None
-
-
-@contextmanager
-def _fused_attention() -> Iterator[None]:
-    """torch's "fast path" for inference builds the whole attention matrix, which takes twice as long on a CPU."""
-    enabled = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
-    try:
-        yield
-    finally:
-        torch.backends.mha.set_fastpath_enabled(enabled)
 
 
 @ESTIMATORS.register("htdemucs")
@@ -96,13 +89,15 @@ class HTDemucs(WaveformEstimator):
             raise LightningSepError(f"weights={weights}: expected a row per member, and a weight above 0 per source")
         self.weights = [[row[j] / sum(other[j] for other in weights) for j in range(sources)] for row in weights]
         self.members = nn.ModuleList(_member(each, sources, channels, sample_rate) for each in self.options)
+        for module in self.modules():
+            if isinstance(module, nn.MultiheadAttention):
+                module.register_forward_pre_hook(_to_fused_attention)
 
     def predict(self, waveform: Tensor) -> Tensor:
         length = waveform.shape[-1]
         padded = nn.functional.pad(waveform, (0, max(0, 2 - length)))  # one sample has no standard deviation
         weights = torch.tensor(self.weights, device=waveform.device)[..., None, None]
-        with _fused_attention():
-            stems = torch.stack([member(padded) for member in self.members], dim=1)
+        stems = torch.stack([member(padded) for member in self.members], dim=1)
         return (weights * stems).sum(dim=1)[..., :length]
 
     def train(self, mode: bool = True) -> Self:

@@ -20,12 +20,12 @@ from lightning_sep.separation.limits import check_rate
 from lightning_sep.spatial import SPATIAL_STAGES, SpatialStage
 
 CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
-DEFAULT_STAGE = {"name": "em", "spatial_updates": 4, "update": "weighted_simplified", "normalize": False}
+DEFAULT_STAGE = {"name": "em", "spatial_updates": 8, "update": "weighted_simplified", "normalize": False}
 _ARRAY_DELAY = 0.003  # seconds; less is no codec's delay, but sound crossing an array
 
 
 def stft_for(sample_rate: int) -> STFT:
-    size = max(16, fft_size_for(sample_rate))
+    size = max(16, fft_size_for(sample_rate, 0.128))  # longer than a network's, to hold more of a room's response
     return STFT(size, size // 4, "hann")
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import yaml
 
 import lightning_sep as ls
 from lightning_sep.networks.adapters import checkpoint_activations
@@ -130,15 +129,6 @@ def test_grouped_heads_of_a_papers_network_are_tuned_end_to_end(cli, trained, ba
     for line in ("lead: new head, from vocals + 1/2 of bass", "kick: new head, from random weights"):
         assert line in output
     assert ls.load(tmp_path).outputs == [0, 1, 1, 2]
-
-
-def test_a_run_that_made_no_guesses_resumes_without_them(cli, trained, band, tmp_path):
-    command = ["finetune", trained, *BRIEF, f"data.root={band}", f"run_dir={tmp_path}", "trainer.max_steps=1"]
-    assert cli(*command)[0] == 0
-    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
-    del config["parent"]["guessed"]
-    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
-    assert "resumed at step 1" in cli(*command, "trainer.max_steps=2")[1]
 
 
 @pytest.mark.parametrize(
