@@ -1,8 +1,11 @@
 import os
 import shutil
+import time
+from types import SimpleNamespace
 
 import pytest
 
+from tests.foreign import serving_hub
 from tests.support import SHARED, TINY, make_corpus
 
 
@@ -66,3 +69,21 @@ def cli(capsys):
         return stopped.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """Aims the real client at a stand-in on the loopback address."""
+    from huggingface_hub import constants, file_download
+    from huggingface_hub.utils import _http
+
+    with serving_hub(tmp_path / "hub") as server:
+        monkeypatch.setattr(constants, "ENDPOINT", server.url)
+        template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
+        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
+        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+        no_waiting = SimpleNamespace(**{**vars(time), "sleep": lambda seconds: None})  # between the client's retries
+        monkeypatch.setattr(_http, "time", no_waiting)
+        monkeypatch.setattr(file_download, "time", no_waiting)
+        yield server

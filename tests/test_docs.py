@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.foreign import write_bag
 from tests.support import stems, voice, write_track
 
 ROOT = Path(__file__).parents[1]
@@ -18,10 +19,11 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def workspace(tmp_path, monkeypatch, corpus, trained):
+def workspace(tmp_path, monkeypatch, corpus, trained, hub):
     """The names that the examples use."""
     monkeypatch.chdir(tmp_path)
     Path("ROOT").symlink_to(corpus)
+    write_bag(hub.root / "adefossez/HTDemucs")
     Path("runs").mkdir()
     Path("runs/first").symlink_to(trained)
     write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")

@@ -85,6 +85,10 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     overrides = [text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config="))]
     base |= escaped(_inherited(parent, model, found, base))
     base["data"]["sample_rate"] = parent.sample_rate
+    family = base["model"]["estimator"]["name"]
+    recipe = group_file("finetuning", family) if family in choices("finetuning") else {}
+    if recipe:
+        base["model"]["module"] = recipe["always"]["model"]["module"]
     config, heads = compose(overrides, base), None
     if (data := config["data"])["root"] is not None:
         cache = data["cache_dir"] and Path(data["cache_dir"]).expanduser()
@@ -93,13 +97,9 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
         base["parent"] |= escaped(guesses)
         heads = plan_heads(config, parent, sources)
 
-    family = base["model"]["estimator"]["name"]
-    if family in choices("finetuning"):
-        recipe = group_file("finetuning", family)
-        wanted = {"always": True, "new_sources": heads and heads.new, "lora": config["optimizer"].get("lora")}
-        base["model"]["module"] = recipe["always"]["model"]["module"]
-        for section in (recipe[name] for name in wanted if wanted[name]):
-            base = _merged(base, {"model": section.get("model", {})} if "experiment" in given else section)
+    wanted = {"always": True, "new_sources": heads and heads.new, "lora": config["optimizer"].get("lora")}
+    for section in (section for name, section in recipe.items() if wanted[name]):
+        base = _merged(base, {"model": section.get("model", {})} if "experiment" in given else section)
     if heads and heads.regrouped:  # the other costs need a target for every head
         for key in ("module", "refiner_module"):
             if base["model"][key] and not MODULES[base["model"][key]["name"]].takes_groups:

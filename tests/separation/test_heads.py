@@ -53,9 +53,7 @@ def test_renamed_and_grouped_sources_are_what_they_were(parent, tmp_path):
 def test_the_parts_of_a_split_source_add_up_to_it(parent, source):
     before, kept = parent.separate(MIXTURE, RATE), [name for name in FOUR if name != source]
     after = ls.adapt(parent, ["a", "b", *kept, "c"], dict.fromkeys("abc", source)).separate(MIXTURE, RATE)
-    exact = isinstance(
-        parent.estimator, ls.HTDemucs | ls.RoFormer | ls.BandSplitRNN | ls.MaDTwinNet
-    )
+    exact = isinstance(parent.estimator, ls.HTDemucs | ls.RoFormer | ls.BandSplitRNN | ls.MaDTwinNet)
     least = 40 if exact else 7  # the others' outputs are not linear in their heads
     assert sdr(before[source], after["a"] + after["b"] + after["c"]) > least
     assert min(sdr(before[name], after[name]) for name in kept) > least

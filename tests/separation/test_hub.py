@@ -1,26 +1,12 @@
 """The real client, against a stand-in on the loopback address."""
 
 import shutil
-import time
 
 import pytest
-from huggingface_hub import constants
 
 import lightning_sep as ls
-from tests.foreign import COMMIT, FOUR, serving_hub, write_bag, write_roformer
+from tests.foreign import COMMIT, FOUR, write_bag, write_roformer
 from tests.support import assert_same_weights, one_line_error, stems, untrained, write_track
-
-
-@pytest.fixture
-def hub(tmp_path, monkeypatch):
-    with serving_hub(tmp_path / "hub") as server:
-        monkeypatch.setattr(constants, "ENDPOINT", server.url)
-        template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
-        monkeypatch.setattr(constants, "HUGGINGFACE_CO_URL_TEMPLATE", template)
-        monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "cache"))
-        monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
-        monkeypatch.setattr(time, "sleep", lambda seconds: None)  # between the client's retries
-        yield server
 
 
 @pytest.fixture

@@ -115,7 +115,7 @@ def test_the_defaults_suit_the_family_and_yield_to_the_user(models, corpus, band
     assert (optimizer("htdemucs", corpus)["lr"], optimizer("roformer", corpus)["lr"]) == (1e-4, 1e-5)
     assert "freeze" not in optimizer("htdemucs", corpus)
     assert "crosstransformer" in optimizer("htdemucs", band)["freeze"]
-    assert optimizer("htdemucs", band, "optimizer.lr=0.5")["lr"] == 0.5
+    assert optimizer("htdemucs", band, "optimizer.lr=0.5", "model.module.cost=sdr")["lr"] == 0.5
     assert not optimizer("htdemucs", band, "optimizer.lora=4")["freeze"]
     assert "freeze" not in optimizer("htdemucs", band, "experiment=band_split")
 
