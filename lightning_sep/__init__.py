@@ -3,48 +3,51 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_sep import aliases
+
 __version__ = "0.1.0"
+aliases.install()
 
 # Imported on first use, so that `lightning-sep --help` does not wait for torch.
 _EXPORTS = {
-    "BAEM": "spatial.fasst",
+    "BAEM": "spatial.fitted.fasst",
     "BSSEval": "metrics.metric",
     "BandSplitRNN": "networks.band_split",
     "CHiME3DataModule": "data.datamodule",
-    "CNMF": "spatial.cnmf",
+    "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
-    "CNNAutoencoderModule": "training.cnn_autoencoder",
+    "CNNAutoencoderModule": "training.modules.cnn_autoencoder",
     "DNN": "networks.dnn",
     "DNNA": "networks.grais",
     "DNNB": "networks.grais",
     "DNNRefiner": "networks.dnn",
     "DirectEstimates": "spatial.direct",
-    "EndToEndModule": "training.end_to_end",
-    "FrontEnd": "spatial.front_end",
-    "GraisModule": "training.grais",
+    "EndToEndModule": "training.modules.end_to_end",
+    "FrontEnd": "spatial.array.front_end",
+    "GraisModule": "training.modules.grais",
     "HTDemucs": "networks.htdemucs",
     "LightningSepError": "errors",
     "MaDTwinNet": "networks.mad_twinnet",
-    "MaDTwinNetModule": "training.mad_twinnet",
-    "MultichannelEM": "spatial.em",
+    "MaDTwinNetModule": "training.modules.mad_twinnet",
+    "MultichannelEM": "spatial.em.layer",
     "NMFEnhancer": "networks.grais",
-    "NugrahaModule": "training.nugraha",
-    "PanningMNMF": "spatial.mnmf",
+    "NugrahaModule": "training.modules.nugraha",
+    "PanningMNMF": "spatial.fitted.mnmf",
     "RatioMask": "spatial.mask",
-    "RoFormer": "networks.roformer",
-    "SSEM": "spatial.fasst",
+    "RoFormer": "networks.roformer.network",
+    "SSEM": "spatial.fitted.fasst",
     "STFT": "audio.stft",
     "SeparationDataModule": "data.datamodule",
-    "SeparationScores": "training.scores",
+    "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
     "adapt": "separation.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
     "downmix": "separation.downmix",
     "filter_estimates": "separation.estimates",
-    "load": "separation.loading",
-    "model_based": "separation.builtin",
-    "save": "separation.model_file",
+    "load": "separation.storage.loading",
+    "model_based": "separation.storage.builtin",
+    "save": "separation.storage.model_file",
     "separate_blocks": "separation.blocks",
     "si_sdr": "metrics.ratios",
     "track_sdr": "metrics.ratios",
@@ -70,29 +73,29 @@ if TYPE_CHECKING:
     from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
     from lightning_sep.networks.htdemucs import HTDemucs as HTDemucs
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
-    from lightning_sep.networks.roformer import RoFormer as RoFormer
+    from lightning_sep.networks.roformer.network import RoFormer as RoFormer
     from lightning_sep.separation.blocks import separate_blocks as separate_blocks
-    from lightning_sep.separation.builtin import model_based as model_based
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.downmix import downmix as downmix
     from lightning_sep.separation.estimates import filter_estimates as filter_estimates
-    from lightning_sep.separation.loading import load as load
-    from lightning_sep.separation.model_file import save as save
+    from lightning_sep.separation.storage.builtin import model_based as model_based
+    from lightning_sep.separation.storage.loading import load as load
+    from lightning_sep.separation.storage.model_file import save as save
     from lightning_sep.separation.transfer import adapt as adapt
-    from lightning_sep.spatial.cnmf import CNMF as CNMF
+    from lightning_sep.spatial.array.front_end import FrontEnd as FrontEnd
     from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
-    from lightning_sep.spatial.em import MultichannelEM as MultichannelEM
-    from lightning_sep.spatial.fasst import BAEM as BAEM
-    from lightning_sep.spatial.fasst import SSEM as SSEM
-    from lightning_sep.spatial.front_end import FrontEnd as FrontEnd
+    from lightning_sep.spatial.em.layer import MultichannelEM as MultichannelEM
+    from lightning_sep.spatial.fitted.cnmf import CNMF as CNMF
+    from lightning_sep.spatial.fitted.fasst import BAEM as BAEM
+    from lightning_sep.spatial.fitted.fasst import SSEM as SSEM
+    from lightning_sep.spatial.fitted.mnmf import PanningMNMF as PanningMNMF
     from lightning_sep.spatial.mask import RatioMask as RatioMask
-    from lightning_sep.spatial.mnmf import PanningMNMF as PanningMNMF
-    from lightning_sep.training.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule
-    from lightning_sep.training.end_to_end import EndToEndModule as EndToEndModule
-    from lightning_sep.training.grais import GraisModule as GraisModule
-    from lightning_sep.training.mad_twinnet import MaDTwinNetModule as MaDTwinNetModule
-    from lightning_sep.training.nugraha import NugrahaModule as NugrahaModule
-    from lightning_sep.training.scores import SeparationScores as SeparationScores
+    from lightning_sep.training.callbacks.scores import SeparationScores as SeparationScores
+    from lightning_sep.training.modules.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule
+    from lightning_sep.training.modules.end_to_end import EndToEndModule as EndToEndModule
+    from lightning_sep.training.modules.grais import GraisModule as GraisModule
+    from lightning_sep.training.modules.mad_twinnet import MaDTwinNetModule as MaDTwinNetModule
+    from lightning_sep.training.modules.nugraha import NugrahaModule as NugrahaModule
 
 
 def __getattr__(name: str) -> Any:

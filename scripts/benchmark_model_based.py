@@ -12,7 +12,7 @@ import lightning_sep as ls
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import resample
 from lightning_sep.audio.stft import magnitude, power
-from lightning_sep.spatial.cnmf import learn_spectra
+from lightning_sep.spatial.fitted.cnmf import learn_spectra
 
 
 def stereo(path: Path, seconds: int, rate: int) -> torch.Tensor:

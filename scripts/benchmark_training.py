@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import lightning_sep as ls
-from lightning_sep.training.config import compose
+from lightning_sep.training.config.composing import compose
 
 # label: ranks, threads per rank (None is PyTorch's default)
 LAYOUTS = {"default": (1, None), "one-thread": (1, 1), "two-ranks": (2, 1)}

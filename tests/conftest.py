@@ -45,8 +45,8 @@ def corpus(tmp_path_factory):
 @pytest.fixture(scope="session")
 def trained(tmp_path_factory, corpus):
     """A finished run of DNN_0 and DNN_1 on `corpus`."""
-    from lightning_sep.training.config import compose
-    from lightning_sep.training.run import train
+    from lightning_sep.training.config.composing import compose
+    from lightning_sep.training.run.staged import train
 
     run_dir = tmp_path_factory.mktemp("runs") / "tiny"
     train(

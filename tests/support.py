@@ -137,7 +137,7 @@ def one_line_error(result):
 
 
 def stopping_once(monkeypatch, step):
-    from lightning_sep.training.module import SeparationModule
+    from lightning_sep.training.modules.base import SeparationModule
 
     original = SeparationModule.training_step
 

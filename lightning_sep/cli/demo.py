@@ -12,9 +12,9 @@ from lightning_sep.evaluation.systems import Anchor, Model, System
 from lightning_sep.files import write_text
 from lightning_sep.reporting.reports import REPORT, report_comparison
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.loading import load
-from lightning_sep.training.finetuning import compose_finetuning
-from lightning_sep.training.run import train
+from lightning_sep.separation.storage.loading import load
+from lightning_sep.training.run.finetuning import compose_finetuning
+from lightning_sep.training.run.staged import train
 
 CAVEAT = "one song shows the pipeline, not the quality: the four-stem model was tuned on a few seconds of this song"
 CREDIT = "The Easton Ellises - Falcon 69 (CC BY-NC-SA 3.0), from the stempeg package"

@@ -13,9 +13,9 @@ from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
 from lightning_sep.overrides import parse
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
-from lightning_sep.separation.model_file import FILE_NAME
+from lightning_sep.separation.storage.model_file import FILE_NAME
 from lightning_sep.settings import check_value
-from lightning_sep.spatial.front_end import FrontEnd
+from lightning_sep.spatial.array.front_end import FrontEnd
 
 
 def choose_system(

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from lightning_sep.audio import io
-from lightning_sep.data.chime import ChimeCorpus, open_corpus
-from lightning_sep.data.chime_layout import Channels, Place, channel_sets, find_data
 from lightning_sep.data.corpus import Track
+from lightning_sep.data.layouts.chime import ChimeCorpus, open_corpus
+from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
 from lightning_sep.errors import LightningSepError
 
 

@@ -9,12 +9,12 @@ from lightning_sep.cli.messages import printable
 from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import assign, group_file, parse
-from lightning_sep.separation.builtin import model_based
 from lightning_sep.separation.chain import Separator, Speeds
-from lightning_sep.separation.loading import load
+from lightning_sep.separation.storage.builtin import model_based
+from lightning_sep.separation.storage.loading import load
 from lightning_sep.settings import Count, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
-from lightning_sep.spatial.front_end import FrontEnd
+from lightning_sep.spatial.array.front_end import FrontEnd
 
 
 def data_settings(overrides: Sequence[str], *allowed: str) -> tuple[dict[str, Any], list[str]]:

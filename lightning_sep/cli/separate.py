@@ -20,7 +20,7 @@ from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.progress import progress
 from lightning_sep.separation.blocks import overlap_add
 from lightning_sep.separation.downmix import downmix, speech_index
-from lightning_sep.spatial.front_end import FrontEnd
+from lightning_sep.spatial.array.front_end import FrontEnd
 
 
 @dataclass(frozen=True)

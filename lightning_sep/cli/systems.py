@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_sep.cli.inputs import Audio, Recording
 from lightning_sep.cli.model import spatial_settings
-from lightning_sep.data.layouts import MIXTURE, audio_by_name
+from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.overrides import parse
 from lightning_sep.separation import estimates

@@ -11,10 +11,11 @@ from pathlib import Path
 import yaml
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.training import run, sweeps
-from lightning_sep.training.config import compose
-from lightning_sep.training.finetuning import compose_finetuning
-from lightning_sep.training.schema import Config
+from lightning_sep.training.config.composing import compose
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.launch import sweeps
+from lightning_sep.training.run import staged
+from lightning_sep.training.run.finetuning import compose_finetuning
 
 
 def _compose(model: str | None, overrides: Sequence[str]) -> Config:
@@ -29,7 +30,7 @@ def _compose(model: str | None, overrides: Sequence[str]) -> Config:
 def _sweep_here(model: str | None, runs: Sequence[Sequence[str]], configs: Sequence[Config]) -> None:
     """One process after another: Lightning starts further ranks by running its own command line again."""
     for config in configs:
-        run.check(config)
+        staged.check(config)
     command = [sys.executable, "-m", "lightning_sep", *(["train"] if model is None else ["finetune", model])]
     failed = []
     for number, (overrides, config) in enumerate(zip(runs, configs, strict=True), 1):
@@ -62,10 +63,10 @@ def start_training(model: str | None, overrides: Sequence[str], multirun: bool, 
     if show_config:
         print(yaml.safe_dump_all(configs, sort_keys=False, allow_unicode=True), end="")
     elif configs[0]["launcher"]["name"] == "slurm":
-        from lightning_sep.training.slurm import submit
+        from lightning_sep.training.launch.slurm import submit
 
         submit(configs)
     elif multirun:
         _sweep_here(model, runs, configs)
     else:
-        run.train(configs[0])
+        staged.train(configs[0])

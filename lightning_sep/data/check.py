@@ -11,11 +11,11 @@ import numpy as np
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.audio.io import AudioFile
-from lightning_sep.data.chime import ChimeCorpus, open_corpus
-from lightning_sep.data.chime_layout import find_data
-from lightning_sep.data.chime_targets import NONE
 from lightning_sep.data.corpus import Corpus, Track
-from lightning_sep.data.layouts import MIXTURE, UNSPLIT, Entry, is_stem_file
+from lightning_sep.data.layouts.chime import ChimeCorpus, open_corpus
+from lightning_sep.data.layouts.chime_files import find_data
+from lightning_sep.data.layouts.chime_targets import NONE
+from lightning_sep.data.layouts.listing import MIXTURE, UNSPLIT, Entry, is_stem_file
 from lightning_sep.errors import LightningSepError
 from lightning_sep.progress import progress
 

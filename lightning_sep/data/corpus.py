@@ -12,7 +12,7 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_channels, fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
-from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, Entry, is_stem_file, list_folder, list_musdb
+from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, Entry, is_stem_file, list_folder, list_musdb
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import read_text
 

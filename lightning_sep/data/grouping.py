@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from lightning_sep.data.layouts import MIXTURE, MUSIC_STEMS, Entry
+from lightning_sep.data.layouts.listing import MIXTURE, MUSIC_STEMS, Entry
 from lightning_sep.errors import LightningSepError, unknown
 
 Grouping = Sequence[str] | Mapping[str, Sequence[str] | str] | None

@@ -10,11 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lightning_sep.data.chime import Selection, open_corpus
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.download import require_ffmpeg
 from lightning_sep.data.grouping import Grouping
-from lightning_sep.data.layouts import UNSPLIT, is_stem_file
+from lightning_sep.data.layouts.chime import Selection, open_corpus
+from lightning_sep.data.layouts.listing import UNSPLIT, is_stem_file
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.museval_scorer import score_with_museval

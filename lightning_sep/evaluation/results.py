@@ -12,7 +12,7 @@ import yaml
 from lightning_sep.errors import LightningSepError, first_line, nearest_path
 from lightning_sep.files import read_text, read_yaml, write_text
 from lightning_sep.metrics.protocol import METRICS, Protocol
-from lightning_sep.separation.model_file import KEY, check_version
+from lightning_sep.separation.storage.model_file import KEY, check_version
 
 FORMAT_VERSION = 1
 MANIFEST = "evaluation.yaml"

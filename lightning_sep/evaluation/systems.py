@@ -13,13 +13,13 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length
 from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.data.corpus import Track
-from lightning_sep.data.layouts import MIXTURE, SPLIT_NAMES, audio_by_name
+from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import align, downmix, speech_index
 from lightning_sep.separation.estimates import CODEC_SLACK
 from lightning_sep.spatial import SPATIAL_STAGES, MultichannelEM, RatioMask
-from lightning_sep.spatial.front_end import FrontEnd, delay_and_sum
+from lightning_sep.spatial.array.front_end import FrontEnd, delay_and_sum
 
 
 def _plain(settings: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
 from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
-from lightning_sep.networks.roformer import RoFormer
+from lightning_sep.networks.roformer.network import RoFormer
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.networks.waveform import WaveformEstimator
 

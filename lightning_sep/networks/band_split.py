@@ -14,7 +14,7 @@ from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
 from lightning_sep.networks.features import cross_fade, local_level, patches
 from lightning_sep.settings import Count, Size, checked
-from lightning_sep.spatial.beamformer import beamform
+from lightning_sep.spatial.array.beamformer import beamform
 from lightning_sep.spatial.mask import ratio_mask
 
 _FRAMES_AT_ONCE = 2048

@@ -11,7 +11,7 @@ from lightning_sep.audio.stft import magnitude
 from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Network, Refiner
 from lightning_sep.networks.features import Standardization, layer_size, local_level, mixture_spectrum
 from lightning_sep.settings import Count, Fraction, Positive, Size, checked
-from lightning_sep.spatial import nmf
+from lightning_sep.spatial.fitted import nmf
 from lightning_sep.spatial.mask import ratio_mask
 
 Activation = Literal["sigmoid", "relu"]

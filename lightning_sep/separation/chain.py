@@ -26,7 +26,7 @@ from lightning_sep.separation.bandwidth import restore_rate
 from lightning_sep.separation.limits import MAX_CHANNELS, check_rate, check_sizes
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, DirectEstimates, SpatialResult, SpatialStage
-from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
+from lightning_sep.spatial.array.front_end import Alignment, FrontEnd, delay_and_sum
 
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
 Speeds = Annotated[list[Annotated[float, Field(ge=0.5, le=2)]], Field(max_length=16)]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from lightning_sep.audio.stft import STFT, fft_size_for
-from lightning_sep.spatial.front_end import Alignment, FrontEnd, delay_and_sum
+from lightning_sep.spatial.array.front_end import Alignment, FrontEnd, delay_and_sum
 
 
 def speech_index(sources: Sequence[str]) -> int:

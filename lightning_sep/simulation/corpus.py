@@ -14,7 +14,7 @@ import yaml
 
 from lightning_sep.audio.convert import resample
 from lightning_sep.data.corpus import Corpus, Track
-from lightning_sep.data.layouts import UNSPLIT
+from lightning_sep.data.layouts.listing import UNSPLIT
 from lightning_sep.errors import LightningSepError
 from lightning_sep.files import read_text, write_text
 from lightning_sep.progress import progress

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lightning_sep.audio import io
-from lightning_sep.data.layouts import SPLIT_NAMES
+from lightning_sep.data.layouts.listing import SPLIT_NAMES
 from lightning_sep.errors import LightningSepError, nearest_path, warn
 from lightning_sep.files import read_text
 

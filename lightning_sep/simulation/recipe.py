@@ -7,7 +7,7 @@ from pydantic import Field
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
-from lightning_sep.spatial.geometry import Geometry, as_geometry
+from lightning_sep.spatial.array.geometry import Geometry, as_geometry
 
 Decibels = Annotated[float, Field(ge=-60, le=60)]
 Seconds = Annotated[float, Field(ge=0, le=2)]

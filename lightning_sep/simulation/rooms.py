@@ -10,7 +10,7 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.errors import LightningSepError
 from lightning_sep.simulation.recipe import Recipe
-from lightning_sep.spatial.geometry import direction, distances, positions
+from lightning_sep.spatial.array.geometry import direction, distances, positions
 
 _WALL_MARGIN = 0.25
 _NOISE_DISTANCE = 1.0  # at least, from the array's centre

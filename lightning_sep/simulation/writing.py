@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import soundfile
 
-from lightning_sep.data.chime_layout import AUDIO, ENVIRONMENTS, RATE, SETS
 from lightning_sep.data.corpus import TRANSCRIPT
+from lightning_sep.data.layouts.chime_files import AUDIO, ENVIRONMENTS, RATE, SETS
 from lightning_sep.errors import LightningSepError
 from lightning_sep.files import write_text
 

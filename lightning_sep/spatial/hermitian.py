@@ -25,7 +25,7 @@ def outer(vectors: Tensor) -> Tensor:
 
 
 def pack(matrices: Tensor) -> Tensor:
-    """Real (..., channel²), in the layout of `em_rule`."""
+    """Real (..., channel²), in the layout of `em.rule`."""
     return (matrices.real.triu() - matrices.imag.tril(-1)).flatten(-2)
 
 

@@ -1,4 +1,4 @@
-"""Compiled algebra on a block of Hermitian matrices, one per frame, in the packed layout of `em_rule`."""
+"""Compiled algebra on a block of Hermitian matrices, one per frame, in the packed layout of `em.rule`."""
 
 from numba import njit
 from numpy import ndarray

@@ -5,11 +5,11 @@ import argparse
 import numpy as np
 from common import CAVEAT, beside_sisec, model, run, score, show, train, training_parser
 
-from lightning_sep.data.chime import open_corpus
+from lightning_sep.data.layouts.chime import open_corpus
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum
 from lightning_sep.reporting.speech import speech_table
 from lightning_sep.reporting.tables import Table
-from lightning_sep.spatial.front_end import FrontEnd
+from lightning_sep.spatial.array.front_end import FrontEnd
 
 MUSIC = {  # NUG1 is NUG4's DNN_0 with another spatial update
     "NUG1": (["refiners=0", "spatial=em_simplified"], (4.55, 3.89, 2.72, 3.18)),

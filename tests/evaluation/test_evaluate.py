@@ -8,7 +8,7 @@ from scipy import signal
 import lightning_sep as ls
 from lightning_sep.audio.io import read
 from lightning_sep.data.corpus import Corpus
-from lightning_sep.data.layouts import MUSIC_STEMS
+from lightning_sep.data.layouts.listing import MUSIC_STEMS
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.overlap import heard_in_training
 from lightning_sep.evaluation.results import Results

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import lightning_sep as ls
-from lightning_sep.training.config import compose
-from lightning_sep.training.mad_twinnet import Twin
-from lightning_sep.training.stages import describe_chain
+from lightning_sep.training.config.composing import compose
+from lightning_sep.training.modules.mad_twinnet import Twin
+from lightning_sep.training.run.stages import describe_chain
 
 
 def outline(experiment, sources, rate=44100):

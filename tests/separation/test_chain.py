@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lightning_sep as ls
-from tests.spatial.em_reference import reference_em
+from tests.spatial.em.em_reference import reference_em
 from tests.support import RATE, stems, untrained
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from lightning_sep.errors import LightningSepError, first_line, warn
 from lightning_sep.files import read_yaml
 from lightning_sep.networks.htdemucs import option_names
-from lightning_sep.separation import model_file, pickles
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.storage import model_file, pickles
 from lightning_sep.settings import Positive, check_value
 
 TERMS = (

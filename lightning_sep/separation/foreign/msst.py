@@ -9,8 +9,8 @@ import yaml
 from lightning_sep.data.grouping import remainder_name
 from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.files import read_yaml
-from lightning_sep.separation import model_file, pickles
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.storage import model_file, pickles
 from lightning_sep.settings import Size, check_value
 
 # Their option: our setting, and their default, which for some differs between (BS-RoFormer, Mel-Band RoFormer).

@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 from msst.utils.model_utils import demix
 
 import lightning_sep as ls
-from lightning_sep.networks.bands import DEFAULT_WIDTHS, mel_bands
+from lightning_sep.networks.roformer.bands import DEFAULT_WIDTHS, mel_bands
 from tests.foreign import write_roformer
 from tests.support import RATE, one_line_error, stems, write_track
 

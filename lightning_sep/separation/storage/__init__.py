@@ -1,0 +1,1 @@
+"""The model file, and finding and opening whatever is given as MODEL."""

@@ -1,0 +1,75 @@
+"""Model files kept as W&B artifacts, named `wandb:[ENTITY/]PROJECT/NAME[:ALIAS]`."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+
+from lightning_sep.errors import LightningSepError, first_line, warn
+from lightning_sep.files import cache_dir, read_text, write_text
+from lightning_sep.separation.storage.model_file import FILE_NAME
+
+PREFIX = "wandb:"
+
+
+def digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def reference_of(model: str) -> str:
+    reference = model.removeprefix(PREFIX).removeprefix("//")
+    return reference if ":" in reference else f"{reference}:latest"
+
+
+def logged_in() -> bool:
+    """Whether W&B has credentials. It neither prompts nor asks the server."""
+    import wandb
+
+    return os.environ.get("WANDB_MODE") not in ("offline", "dryrun", "disabled") and wandb.login(
+        prompt=False, verify=False
+    )
+
+
+def _note_of(reference: str) -> Path:
+    return cache_dir() / "artifacts" / f"{hashlib.sha256(reference.encode()).hexdigest()[:32]}.json"
+
+
+def remember(reference: str, model: Path) -> None:
+    """Note where an artifact's file is on this machine, so that its name also works offline."""
+    try:
+        write_text(_note_of(reference), json.dumps({"path": str(model.resolve()), "digest": digest(model)}))
+    except OSError as error:
+        warn(f"{error.filename}: {error.strerror}; {PREFIX}{reference} will load only with a W&B login")
+
+
+def _remembered(reference: str) -> Path | None:
+    try:
+        note = json.loads(read_text(_note_of(reference)))
+        return Path(note["path"]) if digest(Path(note["path"])) == note["digest"] else None
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def fetch(model: str) -> Path:
+    """The artifact's model file: from W&B with a login, or else the copy last logged or downloaded here."""
+    import wandb
+
+    reference = reference_of(model)
+    problem = "W&B is offline or not logged in"
+    try:
+        if logged_in():
+            artifact = wandb.Api(timeout=30).artifact(reference, type="model")
+            folder = cache_dir() / "artifacts" / hashlib.sha256(artifact.digest.encode()).hexdigest()[:32]
+            path = Path(artifact.get_entry(FILE_NAME).download(str(folder)))
+            remember(reference, path)
+            return path
+    except KeyError:
+        raise LightningSepError(f"{model}: the artifact holds no {FILE_NAME}") from None
+    except (wandb.Error, ValueError, OSError) as error:
+        problem = first_line(error)
+        if _remembered(reference):
+            warn(f"{model}: {problem}; using the copy on this machine")
+    if (local := _remembered(reference)) is None:
+        raise LightningSepError(f"{model}: {problem}, and this machine has no copy")
+    return local

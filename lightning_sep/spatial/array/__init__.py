@@ -1,0 +1,1 @@
+"""Microphone arrays: geometry, localisation, failed microphones, the front end and beamforming."""

@@ -1,0 +1,95 @@
+"""Aligning the channels on a talker before separating, and undoing that afterwards (Nugraha et al., section 1.4.2).
+
+The EM's covariances do not change over time, so a moving talker has to be held still for it.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_sep.audio.stft import STFT, power
+from lightning_sep.settings import Positive, checked
+from lightning_sep.spatial.array import localization
+from lightning_sep.spatial.array.geometry import SOUND_SPEED, Geometry, distances, positions
+from lightning_sep.spatial.mask import ratio_mask
+
+
+def delay_and_sum(aligned: Tensor) -> Tensor:
+    """x̃, the mean of the channels that are not all zero: complex (..., channel, frequency, frame) -> one channel."""
+    working = aligned.detach().real.flatten(-2).any(dim=-1).sum(dim=-1).clamp_min(1)
+    return aligned.sum(dim=-3, keepdim=True) / working[..., None, None, None]
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """What a front end found in a batch.
+
+    delays: (batch, channel, frame), in seconds behind the reference microphone
+    working: boolean (batch, channel)
+    shift: complex (batch, channel, frequency, frame), exp(2πifτ), and zero for a failed channel
+    mixture: the spectrum before alignment
+    """
+
+    delays: Tensor
+    working: Tensor
+    shift: Tensor
+    mixture: Tensor
+
+    def apply(self, spectrum: Tensor) -> Tensor:
+        """Align a mixture (batch, channel, frequency, frame) or images (batch, source, channel, frequency, frame)."""
+        return spectrum * (self.shift if spectrum.ndim == 4 else self.shift[:, None])
+
+    def undo(self, images: Tensor) -> Tensor:
+        """Aligned images -> images that add up to the recording. A failed channel is shared out as the others were."""
+        restored = images * self.shift.conj()[:, None]
+        if self.working.all():
+            return restored
+        failed = self.mixture * ~self.working[..., None, None]
+        return restored + ratio_mask(power(images).sum(dim=2, keepdim=True)) * failed[:, None]
+
+
+class FrontEnd:
+    """Finds the failed microphones and the talker's delays.
+
+    Args:
+        array: a geometry. Without one, or for audio with another number of channels, the delays come from GCC-PHAT.
+        max_delay: the longest delay that GCC-PHAT considers, in seconds.
+        detect_failures: leave out the channels that do not correlate with the rest.
+    """
+
+    settings: dict[str, Any]
+
+    @checked
+    def __init__(self, array: Geometry = None, max_delay: Positive = 0.003, detect_failures: bool = True) -> None:
+        self.array, self.max_delay, self.detect_failures = array, max_delay, detect_failures
+
+    def __call__(self, mixture: Tensor, stft: STFT, sample_rate: int) -> Alignment:
+        """mixture: complex (batch, channel, frequency, frame), made by `stft`. No gradient flows through the delays."""
+        frequencies = np.arange(stft.bins) * sample_rate / stft.n_fft
+        found = [self._locate(item, frequencies, stft.hop / sample_rate) for item in mixture.numpy(force=True)]
+        delays, working = (torch.from_numpy(np.stack(part)).to(mixture.device) for part in zip(*found, strict=True))
+        delays = delays.to(mixture.real.dtype)
+        angle = delays[:, :, None] * torch.from_numpy(2 * np.pi * frequencies).to(delays)[:, None]
+        shift = torch.complex(angle.cos(), angle.sin()) * working[..., None, None]
+        return Alignment(delays, working, shift, mixture)
+
+    def _locate(self, spectrum: np.ndarray, frequencies: np.ndarray, hop: float) -> tuple[np.ndarray, np.ndarray]:
+        from lightning_sep.spatial.array import failures  # SciPy is slow to import
+
+        channels, _, frames = spectrum.shape
+        delays, correlation = np.zeros((channels, frames)), failures.correlations(spectrum)
+        working = failures.working_channels(correlation) if self.detect_failures else np.ones(channels, bool)
+        if working.sum() < 2:
+            return delays, working
+        if self.array and len(self.array["microphones"]) == channels:
+            used = working & ~np.isin(np.arange(channels) + 1, self.array.get("facing_away", []))
+            path = localization.srp_phat(spectrum, frequencies, hop, self.array, used if used.sum() > 1 else working)
+            times = distances(path, positions(self.array)).T / SOUND_SPEED
+            return times - times[self.array.get("reference", 1) - 1], working
+        hub = int(correlation[np.ix_(working, working)].sum(axis=1).argmax())
+        found = localization.gcc_phat(spectrum[working], frequencies, hop, hub, self.max_delay)
+        delays[working] = found - found[0]
+        return delays, working

@@ -1,0 +1,281 @@
+"""The EM as a Numba kernel. `em.rule` has the algebra and the packed layout.
+
+One frequency's frames are loaded once and stay in cache through all updates. They are handled in blocks,
+and every innermost loop runs over a block, so it vectorises whatever the number of channels. Padding frames have a
+zero mixture, a unit PSD and zero weight.
+"""
+
+import numpy as np
+from numpy import ndarray
+
+from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
+from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, pack, solve
+
+
+@compiled
+def energy(mixture: ndarray, frames: int, low: int, high: int) -> ndarray:
+    """Σ|x|² at each frequency in [low, high). mixture: (channel, frequency, 2 frame), real and imaginary in turn."""
+    totals = np.zeros(high - low)
+    for f in range(low, high):
+        for i in range(mixture.shape[0]):
+            total = 0.0
+            for n in range(2 * frames):
+                total += np.float64(mixture[i, f, n]) ** 2
+            totals[f - low] += total
+    return totals
+
+
+@compiled
+def _copy(matrix: ndarray, target: ndarray) -> None:
+    # A slice assignment would take seconds longer to compile.
+    for i in range(len(matrix)):
+        for m in range(len(matrix)):
+            target[i, m] = matrix[i, m]
+
+
+@compiled
+def _multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
+    for i in range(len(left)):
+        for m in range(len(left)):
+            total = 0j
+            for k in range(len(left)):
+                total += left[i, k] * right[k, m]
+            product[i, m] = total
+
+
+@compiled
+def _left_divide(matrix: ndarray, right: ndarray) -> None:
+    """right ← matrix⁻¹ right, destroying `matrix`. It is positive definite, so elimination needs no pivoting."""
+    size = len(matrix)
+    for k in range(size):
+        pivot = 1 / matrix[k, k].real
+        for m in range(size):
+            matrix[k, m] *= pivot
+            right[k, m] *= pivot
+        for i in range(size):
+            if i != k:
+                factor = matrix[i, k]
+                for m in range(size):
+                    matrix[i, m] -= factor * matrix[k, m]
+                    right[i, m] -= factor * right[k, m]
+
+
+@compiled
+def _innovation_stereo(x: ndarray, a: ndarray, simplified: bool) -> None:
+    """a ← D, given a = Rx, in one pass that keeps y in registers."""
+    keep = 0.0 if simplified else 1.0
+    for n in range(a.shape[1]):
+        scale = 1 / (a[0, n] * a[3, n] - a[1, n] * a[1, n] - a[2, n] * a[2, n])
+        left, real, imag, right = a[3, n] * scale, -a[1, n] * scale, -a[2, n] * scale, a[0, n] * scale
+        p, r = left * x[0, n] + real * x[1, n] - imag * x[3, n], right * x[1, n] + real * x[0, n] + imag * x[2, n]
+        q, s = left * x[2, n] + real * x[3, n] + imag * x[1, n], right * x[3, n] + real * x[2, n] - imag * x[0, n]
+        a[0, n], a[3, n] = p * p + q * q - keep * left, r * r + s * s - keep * right
+        a[1, n], a[2, n] = p * r + q * s - keep * real, q * r - p * s - keep * imag
+
+
+@compiled
+def _innovation(x: ndarray, a: ndarray, y: ndarray, column: ndarray, simplified: bool) -> None:
+    """a ← D, given a = Rx"""
+    channels = len(x) // 2
+    if channels == 2:
+        _innovation_stereo(x, a, simplified)
+        return
+    solve(x, a, y, column)
+    keep = 0.0 if simplified else 1.0
+    for i in range(channels):
+        for n in range(a.shape[1]):
+            a[i * channels + i, n] = keep * a[i * channels + i, n] + y[i, n] ** 2 + y[channels + i, n] ** 2
+        for m in range(i + 1, channels):
+            for n in range(a.shape[1]):
+                p, q, r, s = y[i, n], y[channels + i, n], y[m, n], y[channels + m, n]
+                a[i * channels + m, n] = keep * a[i * channels + m, n] + p * r + q * s
+                a[m * channels + i, n] = keep * a[m * channels + i, n] + q * r - p * s
+
+
+@compiled
+def _update(covariance: ndarray, sums: ndarray, rule: Rule, work: ndarray) -> None:
+    """One source's R (I, I) from its packed weighted mean of D, then 1.21."""
+    channels = len(covariance)
+    mean, product = work[0], work[1]
+    for i in range(channels):
+        mean[i, i] = sums[i * channels + i]
+        for m in range(i + 1, channels):
+            mean[i, m] = complex(sums[i * channels + m], sums[m * channels + i])
+            mean[m, i] = mean[i, m].conjugate()
+    _multiply(covariance, mean, product)
+    _multiply(product, covariance, mean)
+    trace = 0.0
+    for i in range(channels):
+        if not rule.simplified:
+            for m in range(channels):
+                mean[i, m] += covariance[i, m]
+        trace += mean[i, i].real
+    if trace <= LEAST_TRACE:
+        for i in range(channels):
+            for m in range(channels):
+                mean[i, m] = 1.0 if i == m else 0.0
+        trace = channels
+    level = trace / channels
+    scale = 1 / level if rule.normalize else 1.0
+    for i in range(channels):
+        covariance[i, i] = (mean[i, i].real + rule.regularization * level) * scale
+        for m in range(i + 1, channels):
+            covariance[i, m] = mean[i, m] * scale
+            covariance[m, i] = covariance[i, m].conjugate()
+
+
+@compiled
+def _spectra_terms(before: ndarray, after: ndarray, rule: Rule, work: ndarray, terms: ndarray) -> float:
+    """For z (1.8): `terms` ← the weights of D's planes; returns the weight of v."""
+    channels = len(before)
+    matrix, ratio = work[0], work[1]
+    _copy(after, matrix)
+    _copy(before, ratio)
+    _left_divide(matrix, ratio)
+    _multiply(before, ratio, matrix)
+    trace = 0.0
+    for i in range(channels):
+        trace += ratio[i, i].real
+        terms[i * channels + i] = matrix[i, i].real / channels
+        for m in range(i + 1, channels):
+            terms[i * channels + m] = 2 * matrix[i, m].real / channels
+            terms[m * channels + i] = 2 * matrix[i, m].imag / channels
+    return 0.0 if rule.simplified else trace / channels
+
+
+@compiled
+def _write_images(covariance: ndarray, v: ndarray, y: ndarray, image: ndarray, out: ndarray) -> None:
+    """out (2 frame) ← one channel of v R y, given that row of R."""
+    channels = len(covariance)
+    if channels == 2:
+        p, q, r, s = covariance[0].real, covariance[0].imag, covariance[1].real, covariance[1].imag
+        for n in range(len(out) // 2):
+            out[2 * n] = v[n] * (p * y[0, n] - q * y[2, n] + r * y[1, n] - s * y[3, n])
+            out[2 * n + 1] = v[n] * (p * y[2, n] + q * y[0, n] + r * y[3, n] + s * y[1, n])
+        return
+    for n in range(len(v)):
+        image[0, n], image[1, n] = 0.0, 0.0
+    for m in range(channels):
+        p, q = covariance[m].real, covariance[m].imag
+        for n in range(len(v)):
+            r, s = y[m, n], y[channels + m, n]
+            image[0, n] += p * r - q * s
+            image[1, n] += p * s + q * r
+    for n in range(len(out) // 2):
+        out[2 * n], out[2 * n + 1] = v[n] * image[0, n], v[n] * image[1, n]
+
+
+@compiled
+def _write_spectra(terms: ndarray, offset: float, v: ndarray, a: ndarray, trace: ndarray, out: ndarray) -> None:
+    """out (frame) ← one source's z, given D and `_spectra_terms`."""
+    trace[:] = 0.0
+    for p in range(len(a)):
+        term = terms[p]
+        for n in range(a.shape[1]):
+            trace[n] += term * a[p, n]
+    for n in range(len(out)):
+        out[n] = max(v[n] * (offset + v[n] * trace[n]), 0.0)
+
+
+@compiled
+def _load(
+    mixture: ndarray,
+    psd: ndarray,
+    f: int,
+    frames: int,
+    floor: float,
+    weighted: bool,
+    x: ndarray,
+    v: ndarray,
+    w: ndarray,
+) -> None:
+    """Fill the blocks of x, v and w for one frequency; w is D's weight in the update, over the sum of the weights ω."""
+    channels, width = len(mixture), x.shape[2]
+    for block in range(len(x)):
+        start = block * width
+        count = min(width, frames - start)
+        for i in range(channels):
+            row = mixture[i, f, 2 * start :]
+            for n in range(count):
+                x[block, i, n], x[block, channels + i, n] = row[2 * n], row[2 * n + 1]
+    for j in range(len(psd)):
+        total = 0.0
+        row = psd[j, f]
+        for n in range(frames):
+            total += max(row[n], floor)
+        scale = 1 / total if weighted else 1 / frames
+        for block in range(len(x)):
+            part = row[block * width :]
+            for n in range(min(width, frames - block * width)):
+                value = max(part[n], floor)
+                v[block, j, n] = value
+                w[block, j, n] = value * scale * (value if weighted else 1.0)
+
+
+@compiled
+def run(
+    mixture: ndarray,
+    psd: ndarray,
+    covariance: ndarray,
+    images: ndarray,
+    spectra: ndarray,
+    frames: int,
+    width: int,
+    floor: float,
+    rule: Rule,
+    low: int,
+    high: int,
+) -> None:
+    """All updates and outputs for frequencies [low, high) and the first `frames` frames, in blocks of `width`.
+
+    mixture: (channel, frequency, 2 frame). psd: (source, frequency, frame).
+    covariance: complex (source, frequency, I, I), updated in place.
+    images: (source, channel, frequency, 2 frame) and spectra: (source, frequency, frame) are filled unless empty.
+    """
+    channels, sources = len(mixture), len(psd)
+    blocks = (frames + width - 1) // width
+    x = np.zeros((blocks, 2 * channels, width))
+    v, w = np.ones((blocks, sources, width)), np.zeros((blocks, sources, width))
+    a, y, column = np.zeros((channels**2, width)), np.zeros((2 * channels, width)), np.zeros((2 * channels, width))
+    packed, sums = np.zeros((sources, channels**2)), np.zeros((sources, channels**2))
+    current = np.zeros((sources, channels, channels), np.complex128)
+    before, work = current.copy(), np.zeros((2, channels, channels), np.complex128)
+    offsets = np.zeros(sources)
+
+    for f in range(low, high):
+        _load(mixture, psd, f, frames, floor, rule.weighted, x, v, w)
+        for j in range(sources):
+            _copy(covariance[j, f], current[j])
+            _copy(current[j], before[j])
+        for _ in range(rule.updates):
+            pack(current, packed)
+            sums[:] = 0.0
+            for block in range(blocks):
+                mix(packed, v[block], a)
+                _innovation(x[block], a, y, column, rule.simplified)
+                accumulate(w[block], a, sums)
+            for j in range(sources):
+                _copy(current[j], before[j])
+                _update(current[j], sums[j], rule, work)
+                _copy(current[j], covariance[j, f])
+
+        if images.size:
+            pack(current, packed)
+            for block in range(blocks):
+                start, stop = 2 * block * width, 2 * min(frames, (block + 1) * width)
+                mix(packed, v[block], a)
+                solve(x[block], a, y, column)
+                for j in range(sources):
+                    for i in range(channels):
+                        _write_images(current[j, i], v[block, j], y, column, images[j, i, f, start:stop])
+
+        if spectra.size:
+            pack(before, packed)
+            for j in range(sources):
+                offsets[j] = _spectra_terms(before[j], current[j], rule, work, sums[j])
+            for block in range(blocks):
+                start, stop = block * width, min(frames, (block + 1) * width)
+                mix(packed, v[block], a)
+                _innovation(x[block], a, y, column, rule.simplified)
+                for j in range(sources):
+                    _write_spectra(sums[j], offsets[j], v[block, j], a, column[0], spectra[j, f, start:stop])

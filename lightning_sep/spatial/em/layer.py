@@ -1,0 +1,103 @@
+"""Multichannel EM and Wiener filtering: Nugraha, Liutkus and Vincent (2018), Algorithm 2, lines 7-18 and 21-23."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.settings import Count, NonNegative, Positive, checked
+from lightning_sep.spatial.em import torch_backend
+from lightning_sep.spatial.em.rule import Rule
+from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs
+
+
+@SPATIAL_STAGES.register("em")
+class MultichannelEM(SpatialStage):
+    """Re-estimates each source's spatial covariance R_j(f) for fixed PSDs v_j(f, n), then Wiener-filters (1.4).
+
+    Args:
+        spatial_updates: K. With 0, this is a single-channel Wiener mask.
+        update: "exact" (1.6, 1.7), "weighted" (1.6, 1.15) or "weighted_simplified" (1.15 on the images alone).
+        normalize: scale R to a trace of one per channel after each update (1.21).
+        regularization: δ of 1.21. Without `normalize` it is relative to R's mean diagonal.
+        psd_floor: the least PSD, as a fraction of the mixture's mean power.
+        backend: "auto" takes the Numba kernel for CPU tensors that need no gradient, and PyTorch otherwise.
+
+    Both backends compute in float64, whatever the input's precision; autocast leaves float64 alone.
+    """
+
+    @checked
+    def __init__(
+        self,
+        spatial_updates: Count = 4,
+        update: Literal["exact", "weighted", "weighted_simplified"] = "weighted",
+        normalize: bool = True,
+        regularization: NonNegative = 1e-5,
+        psd_floor: Positive = 1e-8,
+        backend: Literal["auto", "numba", "torch"] = "auto",
+    ) -> None:
+        super().__init__()
+        self.spatial_updates = spatial_updates
+        self.update = update
+        self.normalize = normalize
+        self.regularization = regularization
+        self.psd_floor = psd_floor
+        self.backend = backend
+
+    def extra_repr(self) -> str:
+        return f"spatial_updates={self.spatial_updates}, update={self.update!r}"
+
+    def run(
+        self,
+        mixture: Tensor,
+        psd: Tensor,
+        lengths: Tensor | None = None,
+        *,
+        spatial_covariance: Tensor | None = None,
+        images: bool = True,
+        spectra: bool = False,
+    ) -> SpatialResult:
+        """Images, spatial covariances and, with `spectra`, the unconstrained spectra z (1.8).
+
+        spatial_covariance: complex (batch, source, frequency, channel, channel) to start from; identity by default.
+        """
+        check_inputs(mixture, psd, lengths)
+        batch, channels, bins, _ = mixture.shape
+        shape = (batch, psd.shape[1], bins, channels, channels)
+        if spatial_covariance is None:
+            spatial_covariance = torch.eye(channels, dtype=torch.complex128, device=mixture.device).expand(shape)
+        elif spatial_covariance.shape != shape:
+            raise LightningSepError(f"spatial_covariance must be {shape}, got {tuple(spatial_covariance.shape)}")
+        rule = Rule(
+            # For one channel, 1.21 gives 1 + δ every time.
+            updates=min(self.spatial_updates, 2) if channels == 1 and self.normalize else self.spatial_updates,
+            weighted=self.update != "exact",
+            simplified=self.update == "weighted_simplified",
+            normalize=self.normalize,
+            regularization=self.regularization,
+            psd_floor=self.psd_floor,
+        )
+        run = torch_backend.run
+        if self._use_kernel(mixture, psd, spatial_covariance):
+            from lightning_sep.spatial.em import numba_backend  # Numba is slow to import, and GPU runs never need it
+
+            run = numba_backend.run
+        return run(mixture, psd, spatial_covariance.to(torch.complex128), lengths, rule, images, spectra)
+
+    def trace(
+        self, mixture: Tensor, psd: Tensor, spatial_covariance: Tensor | None = None
+    ) -> Iterator[tuple[int, SpatialResult]]:
+        for update in range(self.spatial_updates + 1):
+            step = MultichannelEM(**{**self.settings, "spatial_updates": min(update, 1)})
+            result = step.run(mixture, psd, spatial_covariance=spatial_covariance)
+            spatial_covariance = result.spatial_covariance
+            yield update, result
+
+    def _use_kernel(self, *inputs: Tensor) -> bool:
+        needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+        possible = inputs[0].device.type == "cpu" and not needs_gradient
+        if self.backend == "numba" and not possible:
+            raise LightningSepError("backend='numba' takes only CPU tensors that need no gradient; use 'auto'")
+        return possible and self.backend != "torch"

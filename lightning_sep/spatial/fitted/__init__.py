@@ -1,0 +1,5 @@
+"""Stages that fit a model to each recording, and their spectral models."""
+
+from lightning_sep.aliases import forwarding
+
+__getattr__ = forwarding(__name__)

@@ -1,0 +1,1 @@
+"""Checkpoints, scores, signals, throughput and progress."""

@@ -1,0 +1,128 @@
+"""Checkpoints from which a stage continues exactly as if it had not stopped."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from lightning_sep.errors import LightningSepError, RunStopped, first_line
+from lightning_sep.files import atomic
+from lightning_sep.separation.storage.loading import read_checkpoint
+
+
+def mode_of(monitor: str) -> str:
+    return "min" if monitor == "val/loss" else "max"
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """Writes beside the target and renames, so that a kill or a full disk leaves the previous checkpoint good."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        try:
+            with atomic(Path(path)) as scratch, scratch.open("wb") as file:
+                torch.save(checkpoint, file)
+        except (OSError, RuntimeError) as error:
+            cause = error.__context__ if isinstance(error.__context__, OSError) else error
+            raise LightningSepError(
+                f"{path}: cannot be written ({first_line(cause)}); the previous one is kept"
+            ) from None
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        return read_checkpoint(Path(path), mmap=False)
+
+
+class BestWeights(ModelCheckpoint):
+    """Keeps `best.ckpt`, and remembers its score even if the run directory is moved."""
+
+    def __init__(self, folder: Path, monitor: str) -> None:
+        super().__init__(
+            folder,
+            "best",
+            monitor=monitor,
+            mode=mode_of(monitor),
+            save_weights_only=True,
+            save_on_train_epoch_end=False,
+            enable_version_counter=False,
+        )
+        self.path = Path(str(self.dirpath)) / "best.ckpt"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_model_score": self.best_model_score}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (score := state_dict["best_model_score"]) is not None:
+            self.best_model_score = self.kth_value = score
+            self.best_model_path = self.kth_best_model_path = str(self.path)
+            self.best_k_models = {str(self.path): score}
+
+
+class MovingAverage(WeightAveraging):
+    """Validation and `best.ckpt` get an exponential moving average of the weights. It starts with a short memory."""
+
+    def __init__(self, decay: float) -> None:
+        def average(mean: torch.Tensor, weights: torch.Tensor, count: Any) -> torch.Tensor:
+            return mean.lerp(weights, max(1 - decay, 9 / (10 + int(count))))
+
+        super().__init__(use_buffers=False, avg_fn=average)
+
+
+class ResumePoint(Callback):
+    """Writes `last.ckpt` between steps, once the previous step's validation is over.
+
+    From a checkpoint made at the end of a batch or epoch, Lightning may skip a validation or an epoch's number. It is
+    exact from the middle of an epoch, so the saved counters always say "in epoch e, k batches done", even for k = 0.
+    """
+
+    def __init__(self, folder: Path, every_n_steps: int) -> None:
+        self.path = folder / "last.ckpt"
+        self.every_n_steps = every_n_steps
+        self._saved_step = -1
+        self._position: tuple[int, int] | None = None  # epoch, batches done in it
+        self._saving = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # A new stage saves at step 0 too, which keeps its fitted statistics.
+        self._saved_step = trainer.global_step if trainer.ckpt_path else -1
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        self._position = trainer.current_epoch, batch_idx
+        if trainer.global_step % self.every_n_steps == 0 and batch_idx % trainer.accumulate_grad_batches == 0:
+            self.save(trainer)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        epoch_over = batch_idx + 1 >= trainer.num_training_batches
+        self._position = (trainer.current_epoch + 1, 0) if epoch_over else (trainer.current_epoch, batch_idx + 1)
+
+    def save(self, trainer: Trainer) -> None:
+        """Call on every rank, between optimiser steps."""
+        if self._position is None or trainer.global_step == self._saved_step:
+            return
+        if not all(parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()):
+            raise RunStopped(f"the weights are not finite at step {trainer.global_step}; the last checkpoint is kept")
+        self._saving = True
+        try:
+            trainer.save_checkpoint(self.path, weights_only=False)
+        finally:
+            self._saving = False
+        self._saved_step = trainer.global_step
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        if not self._saving or self._position is None:
+            return
+        epoch, done = self._position
+        loop = checkpoint["loops"]["fit_loop"]
+        epochs = {"ready": epoch + 1, "started": epoch + 1, "processed": epoch, "completed": epoch}
+        loop["epoch_progress"] = {"total": epochs, "current": dict(epochs)}
+        total = loop["epoch_loop.batch_progress"]["total"]["completed"]
+        loop["epoch_loop.batch_progress"] = {
+            "total": dict.fromkeys(epochs, total),
+            "current": dict.fromkeys(epochs, done),
+            "is_last_batch": False,
+        }
+        loop["state_dict"]["combined_loader"] = [{"epoch": epoch, "batches": done}]
+        checkpoint["epoch"] = epoch

@@ -1,0 +1,81 @@
+"""Keeping a stage repeatable, and its log and messages in step with it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar
+
+from lightning_sep.training.callbacks.scores import SeparationScores
+from lightning_sep.training.tracking.log import RunLog
+
+
+def derive_seed(*numbers: int) -> int:
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+class SeedEachBatch(Callback):
+    """Makes dropout a function of (seed, epoch, batch, rank), so that no generator's state has to be saved."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        seed = derive_seed(self.seed, trainer.current_epoch, batch_idx, trainer.global_rank)
+        if pl_module.device.type == "cpu":
+            torch.default_generator.manual_seed(seed)  # torch.manual_seed records a stack trace for each absent device
+        else:
+            torch.manual_seed(seed)
+
+
+class ValidateAtEnd(Callback):
+    """Validates a stage's last weights, which Lightning does not if `max_steps` falls between two validations."""
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if trainer.should_stop or trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch):
+            trainer.should_stop = True
+            trainer.check_val_every_n_epoch = None
+
+
+class ProgressBar(RichProgressBar):
+    def _get_train_description(self, current_epoch: int) -> str:
+        """Lightning's would say "Epoch 7/-2" when only the steps are limited."""
+        trainer = self.trainer
+        epochs = trainer.estimated_stepping_batches / math.ceil(
+            trainer.num_training_batches / trainer.accumulate_grad_batches
+        )
+        return f"Epoch {current_epoch + 1}" + (f"/{math.ceil(epochs)}" if 0 < epochs < math.inf else "")
+
+
+class StageProgress(Callback):
+    """Tells the log where the run is. Without a progress bar, prints a line for each validation."""
+
+    def __init__(self, log: RunLog, name: str, first_step: int, scores: SeparationScores) -> None:
+        self.run_log, self.name, self.first_step = log, name, first_step
+        self.scores = scores
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.run_log.begin_stage(self.name, self.first_step, trainer.global_step)
+        if trainer.ckpt_path:
+            trainer.print(f"  resumed at step {trainer.global_step}", flush=True)
+        elif pl_module.needs_statistics():  # type: ignore[operator]
+            trainer.print("  fitting the input statistics", flush=True)
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        self.run_log.stage_step = trainer.global_step
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        separator: Any = pl_module.separator
+        self.run_log.log_validation(self.scores, separator.sources, separator.sample_rate, trainer.should_stop)
+        if trainer.progress_bar_callback is None:
+            values = "  ".join(f"{name} {value:.4g}" for name, value in trainer.progress_bar_metrics.items())
+            trainer.print(f"  step {trainer.global_step}  {values}", flush=True)

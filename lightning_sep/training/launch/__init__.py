@@ -1,0 +1,1 @@
+"""Starting runs elsewhere: SLURM and sweeps."""

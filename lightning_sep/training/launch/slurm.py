@@ -1,0 +1,110 @@
+"""Submitting runs to SLURM through submitit."""
+
+import re
+import shlex
+import shutil
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import submitit
+from submitit.slurm.slurm import _make_sbatch_string
+
+from lightning_sep.errors import Interrupted, LightningSepError, first_line
+from lightning_sep.training.config.launchers import SlurmSettings
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.run.staged import check, train
+
+
+class Job:
+    """A run as submitit calls it in each task."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+
+    def __call__(self) -> None:
+        try:
+            train(self.config)
+        except Interrupted as stop:
+            print(stop, flush=True)
+            if stop.signal == signal.SIGUSR2:
+                signal.raise_signal(signal.SIGUSR2)  # the checkpoint is safe: now submitit's handler may requeue
+            raise
+
+    def checkpoint(self) -> submitit.helpers.DelayedSubmission | None:
+        """What to run after a requeue: the same, since the run directory knows where it stopped."""
+        return submitit.helpers.DelayedSubmission(self) if SlurmSettings.of(self.config).requeue else None
+
+
+def minutes(time: int | str) -> int:
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", str(time))
+    if match:
+        days, hours, whole, seconds = (int(part or 0) for part in match.groups())
+        time = 1440 * days + 60 * hours + whole + (seconds > 0)
+    if not isinstance(time, int) or time < 1:
+        raise LightningSepError(f"launcher.time={time}: expected minutes, or [days-]hours:minutes:seconds")
+    return time
+
+
+def _agreed(trainer: dict[str, Any], key: str, setting: str, wanted: int | None) -> int:
+    """One count from the launcher's and the trainer's. The trainer's follows if it was left open."""
+    own = trainer.get(key, 1)
+    if wanted and own in (1, -1, "auto"):
+        own = wanted
+    if not isinstance(own, int) or own < 1:
+        raise LightningSepError(f"trainer.{key}={own}: SLURM needs a count; set it or launcher.{setting}")
+    if wanted and own != wanted:
+        raise LightningSepError(f"launcher.{setting}={wanted} disagrees with trainer.{key}={own}")
+    trainer[key] = own
+    return own
+
+
+def _parameters(config: Config) -> dict[str, Any]:
+    """submitit's parameters. Makes `config`'s trainer settings agree with them."""
+    settings, trainer = SlurmSettings.of(config), config["trainer"]
+    tasks = _agreed(trainer, "devices", "gpus_per_node", settings.gpus_per_node)
+    gpus = settings.gpus_per_node
+    if gpus is None and trainer.get("accelerator") in ("gpu", "cuda"):
+        gpus = tasks
+    parameters = {
+        "job_name": "lightning-sep",
+        "nodes": _agreed(trainer, "num_nodes", "nodes", settings.nodes),
+        "ntasks_per_node": tasks,
+        "gpus_per_node": gpus or None,
+        "time": minutes(settings.time),
+        "mem": settings.memory_gb and f"{round(1024 * settings.memory_gb)}M",
+        "signal_delay_s": settings.signal_seconds,
+        "stderr_to_stdout": True,
+        "srun_args": ["--kill-on-bad-exit=1", f"--cpus-per-task={settings.cpus_per_task}"],
+        "additional_parameters": {"requeue" if settings.requeue else "no-requeue": True, **settings.sbatch},
+    }
+    for name in ("partition", "cpus_per_task", "account", "qos", "constraint", "array_parallelism", "setup"):
+        parameters[name] = getattr(settings, name)
+    return {name: value for name, value in parameters.items() if value is not None}
+
+
+def submit(configs: Sequence[Config]) -> None:
+    """One job, or an array for the runs of a sweep. Settings and corpus are checked here, before the queue."""
+    parameters, *others = (_parameters(config) for config in configs)
+    if any(other != parameters for other in others):
+        raise LightningSepError("the runs of one SLURM array must ask for the same resources")
+    for config in configs:
+        check(config)
+    settings, run_dir = SlurmSettings.of(configs[0]), Path(configs[0]["run_dir"])
+    folder = (run_dir.parent if others else run_dir).absolute() / "slurm"
+    if settings.dry_run:
+        command = f"{shlex.quote(sys.executable)} -u -m submitit.core._submit {shlex.quote(str(folder))}"
+        print(_make_sbatch_string(command, folder, map_count=len(configs) if others else None, **parameters))
+        return
+    if not (shutil.which("sbatch") and shutil.which("srun")):
+        raise LightningSepError("launcher=slurm needs sbatch and srun on PATH; launcher.dry_run=true prints the script")
+    executor = submitit.SlurmExecutor(folder, max_num_timeout=settings.max_timeouts)
+    executor.update_parameters(**parameters)
+    try:
+        jobs = executor.submit_array([Job(config) for config in configs])
+    except submitit.core.utils.FailedJobError as error:
+        raise LightningSepError(f"SLURM refused the job: {first_line(error)}") from None
+    for job, config in zip(jobs, configs, strict=True):
+        print(f"Submitted job {job.job_id} for {config['run_dir']}; its log is {folder}/{job.job_id}_0_log.out")

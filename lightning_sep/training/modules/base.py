@@ -1,0 +1,222 @@
+"""The LightningModule that every system's loss plugs into."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, Self, TypeVar
+
+import torch
+from lightning import LightningModule
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from lightning_sep.data.datasets import Batch, unpadded
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import Network
+from lightning_sep.networks.adapters import add_adapters
+from lightning_sep.networks.features import mixture_spectrum
+from lightning_sep.separation.chain import Separator, evaluating
+from lightning_sep.separation.storage import model_file
+from lightning_sep.settings import Registry
+from lightning_sep.training.cluster import gather
+from lightning_sep.training.optimization.optimizers import build_optimizer
+from lightning_sep.training.optimization.parameters import parameter_groups
+
+_DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
+Kind = TypeVar("Kind", bound=Network)
+
+
+class SeparationModule(LightningModule):
+    """Trains one network of a chain and leaves the others as they are. Subclasses give `loss`.
+
+    Args:
+        separator: the chain, or its description, which is what `load_from_checkpoint` passes.
+        part: the index in `separator.networks` of the network to train.
+        optimizer: see `build_optimizer`; its `freeze` and `rates` name parts as `parameters` explains.
+            With `lora`, a rank, the network learns through `add_adapters`.
+
+    A subclass's constructor is decorated with `settings.checked` and has these three arguments beside its own.
+    """
+
+    settings: dict[str, Any]
+    takes_groups = False  # whether the cost is on the sources, and so allows a chain with `outputs`
+    statistics_frames = 100_000
+    steps_needed: int | None = None  # for a network that `fit_statistics` trains completely
+
+    def __init__(
+        self, separator: Separator | Mapping[str, Any], part: int = -1, optimizer: Mapping[str, Any] | None = None
+    ) -> None:
+        super().__init__()
+        self.separator = separator if isinstance(separator, Separator) else Separator.from_description(separator)
+        networks = self.separator.networks
+        if not -len(networks) <= part < len(networks):
+            raise LightningSepError(f"part={part}: the chain has {len(networks)} networks")
+        if self.separator.outputs and not self.takes_groups:
+            raise LightningSepError(
+                f"{type(self).__name__} needs a target for every head; for grouped ones use module=end_to_end"
+            )
+        self.part = part % len(networks)
+        self.optimizer_settings: dict[str, Any] = dict(optimizer or _DEFAULT_OPTIMIZER)
+        self._validation_losses: list[float] = []  # one per item
+        self.separator.requires_grad_(False)
+        for group in parameter_groups(self.separator, self.part, self.optimizer_settings):
+            for parameter in group["params"]:
+                parameter.requires_grad_(True)
+        if rank := self.optimizer_settings.get("lora"):
+            add_adapters(self.network, rank)
+        self.train()
+
+    @property
+    def network(self) -> Network:
+        """The network being trained."""
+        return self.separator.networks[self.part]
+
+    def require(self, kind: type[Kind]) -> Kind:
+        """The network being trained, which must be of this kind."""
+        if not isinstance(self.network, kind):
+            raise LightningSepError(
+                f"{type(self).__name__} trains a {kind.__name__}, not a {type(self.network).__name__}; "
+                "module=end_to_end trains any network"
+            )
+        return self.network
+
+    def spectra(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The mixture and the sources' images, complex, aligned alike by any front end."""
+        mixture, alignment = self.separator.analyze(batch["mixture"])
+        images = self.separator.stft(batch["sources"])
+        return mixture, alignment.apply(images) if alignment else images
+
+    @torch.no_grad()
+    def input_spectra(self, mixture: Tensor) -> Tensor:
+        """The powers that the network gets: the mixture's, (batch, 1, frequency, frame), or each source's so far."""
+        if self.part == 0:
+            return mixture_spectrum(self.separator.heard(mixture))
+        psd, covariance = self.separator.estimate(mixture, refiners=self.part - 1)
+        result = self.separator.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
+        assert result.spectra is not None
+        return result.spectra
+
+    def spaced(self, total: int, limit: int | None) -> Tensor:
+        """Evenly spaced indices below `total`: at most `limit` in training, and all of them otherwise."""
+        count = min(total, limit or total) if self.training else total
+        return (2 * torch.arange(count, device=self.device) + 1) * total // (2 * count)
+
+    def _groups(self) -> list[dict[str, Any]]:
+        groups = parameter_groups(self.separator, self.part, self.optimizer_settings)
+        groups = [{**group, "params": [each for each in group["params"] if each.requires_grad]} for group in groups]
+        return [group for group in groups if group["params"]]
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The cost of a batch, without regularisation. `self.training` tells training from validation."""
+        raise NotImplementedError
+
+    def padded_loss(self, batch: Batch) -> Tensor:
+        """The cost of utterances of several `lengths`: each alone, weighted by its length, so no padding is seen."""
+        losses = torch.stack([self.loss(utterance) for utterance in unpadded(batch)])
+        return (losses * batch["lengths"]).sum() / batch["lengths"].sum()
+
+    def _loss_of(self, batch: Batch) -> Tensor:
+        return self.padded_loss(batch) if "lengths" in batch else self.loss(batch)
+
+    def penalty(self) -> Tensor | float:
+        """Regularisation, added to the training loss only."""
+        return 0.0
+
+    def needs_statistics(self) -> bool:
+        """Whether `fit_statistics` has to run before training."""
+        return self.network.needs_statistics()
+
+    def fit_statistics(self, batches: Iterable[Batch]) -> None:
+        """Set the network's buffers from training batches."""
+        mixtures = (self.separator.analyze(batch["mixture"])[0] for batch in self.up_to_statistics_frames(batches))
+        self.network.fit_statistics((self.input_spectra(each), self.separator.heard(each)) for each in mixtures)
+
+    def up_to_statistics_frames(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The first batches, with padded ones taken apart."""
+        seen = 0
+        for batch in batches:
+            for part in unpadded(batch) if "lengths" in batch else [batch]:
+                yield part
+                seen += len(part["mixture"]) * (1 + math.ceil(part["mixture"].shape[-1] / self.separator.stft.hop))
+                if seen >= self.statistics_frames:
+                    return
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        """(batch, channel, sample) -> (batch, source, channel, sample)"""
+        return self.separator(waveform)
+
+    def train(self, mode: bool = True) -> Self:
+        """The other networks never use dropout: this one must learn from what they give when separating."""
+        super().train(mode)
+        for network in self.separator.networks:
+            if network is not self.network:
+                network.eval()
+        return self
+
+    def setup(self, stage: str) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        for name in ("sources", "sample_rate"):
+            own = getattr(self.separator, name)
+            if getattr(data, name, own) != own:
+                raise LightningSepError(f"the model has {name}={own} but the data has {getattr(data, name)}")
+
+    def on_train_start(self) -> None:
+        data: Any = getattr(self.trainer, "datamodule", None)
+        names = {track.name for track in getattr(data, "train_tracks", [])}
+        provenance = self.separator.provenance
+        provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
+        if not self.needs_statistics():
+            return
+        # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.
+        if self.trainer.is_global_zero:
+            batches = (
+                data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader
+            )
+            with evaluating(self):
+                self.fit_statistics(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches or [])
+        if self.trainer.world_size > 1:
+            for tensor in self.network.state_dict().values():
+                torch.distributed.broadcast(tensor, src=0)
+
+    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
+        loss = self._loss_of(batch)
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["mixture"]))
+        return loss + self.penalty()
+
+    def on_validation_epoch_start(self) -> None:
+        self._validation_losses = []
+
+    def validation_step(self, batch: Batch, batch_index: int) -> None:
+        if batch:  # empty on a rank that has run out of tracks
+            self._validation_losses += [float(self._loss_of(batch))] * len(batch["mixture"])
+
+    def on_validation_epoch_end(self) -> None:
+        losses = [loss for part in gather(self.trainer, self._validation_losses) for loss in part]
+        # Every rank has the same value, which the maximum leaves exact.
+        self.log("val/loss", math.fsum(losses) / len(losses), prog_bar=True, sync_dist=True, reduce_fx="max")
+
+    def test_step(self, batch: Batch, batch_index: int) -> None:
+        """Nothing of its own: `SeparationScores` does the testing."""
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        own = [parameter for name, parameter in self.named_parameters() if not name.startswith("separator.")]
+        optimizer, schedule = build_optimizer(
+            [*self._groups(), *([{"params": own}] if own else [])],
+            self.optimizer_settings,
+            lambda: self.trainer.estimated_stepping_batches,
+            fused=self.device.type == "cpu" and self.trainer.precision == "32-true",
+            epoch=lambda: self.trainer.current_epoch,
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint[model_file.KEY] = model_file.header(self.separator)
+        # Plain data, so that the file loads with weights_only=True.
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {**self.settings, "separator": saved["chain"]}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint[model_file.KEY]
+        model_file.check_version("checkpoint", saved.get("format_version"), model_file.FORMAT_VERSION)
+        self.separator.provenance = dict(saved["provenance"])
+
+
+MODULES: Registry[SeparationModule] = Registry("module")

@@ -1,0 +1,116 @@
+"""Training MaD-TwinNet (Muñoz-Montoro et al., equation 3, with the terms of Drossos et al.)."""
+
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import magnitude, power
+from lightning_sep.data.datasets import Batch
+from lightning_sep.networks.features import patches
+from lightning_sep.networks.mad_twinnet import MaDTwinNet, initialize
+from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import NonNegative, Size, checked
+from lightning_sep.training.modules.base import MODULES, SeparationModule
+
+
+def generalized_kl(target: Tensor, estimate: Tensor) -> Tensor:
+    """D_KL(target ‖ estimate) of magnitudes (..., frequency): summed over bins, and averaged over the rest."""
+    return (target * ((target + 1e-6) / (estimate + 1e-6)).log() - target + estimate).sum(dim=-1).mean()
+
+
+def masked_target(source: Tensor, mixture: Tensor) -> Tensor:
+    """The authors' target, 2 |V| |X| / (|V| + |X|)."""
+    return 2 * source * mixture / (source + mixture).clamp_min(1e-12)
+
+
+class Twin(nn.Module):
+    """A decoder that reads the encoding backwards, with mask layers of its own, and the affine map onto its states."""
+
+    def __init__(self, network: MaDTwinNet, bins: int) -> None:
+        super().__init__()
+        states = network.decoder.hidden_size
+        self.decoder = nn.GRU(network.decoder.input_size, states, batch_first=True)
+        self.maskers = nn.Linear(states, len(network.heads) * bins)
+        self.affine = nn.Linear(states, states)
+        initialize(self)
+        self.maskers.load_state_dict(
+            {name: torch.cat([getattr(head.masker, name) for head in network.heads]) for name in ("weight", "bias")}
+        )
+
+    def forward(self, encoding: Tensor, states: Tensor, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Its magnitudes (sequence, head, frame, frequency), and the mean of ‖affine(h) - h'‖ over frames.
+
+        encoding, states: (sequence, frame, feature); inputs: the mixture's magnitudes (sequence, frame, frequency).
+        """
+        backwards = self.decoder(encoding.flip(1))[0].flip(1)
+        masks = self.maskers(backwards).relu().unflatten(-1, (-1, inputs.shape[-1])).transpose(1, 2)
+        distance = (self.affine(states) - backwards.detach()).to(inputs.dtype).norm(dim=-1).mean()
+        return masks * inputs[:, None], distance
+
+
+@MODULES.register("mad_twinnet")
+class MaDTwinNetModule(SeparationModule):
+    """KL of the masker, the denoiser and the twin, the twin's distance, and two weight penalties.
+
+    The twin is part of this module and its checkpoints, and not of the model file.
+
+    Args:
+        twin_weight, masker_penalty, denoiser_penalty: the weights of the distance, of the absolute diagonal of the mask
+            layer, and of the squares of the denoiser's second layer.
+        target: `masked_target`, or the source's own `magnitude`.
+        clip: limit inputs and targets to 1 in training, as the authors do.
+        sequences_per_excerpt: train on this many of each channel's sequences, or on all.
+    """
+
+    @checked
+    def __init__(
+        self,
+        separator: Separator | dict[str, Any],
+        part: int = -1,
+        optimizer: dict[str, Any] | None = None,
+        twin_weight: NonNegative = 0.5,
+        masker_penalty: NonNegative = 1e-2,
+        denoiser_penalty: NonNegative = 1e-4,
+        target: Literal["masked", "magnitude"] = "masked",
+        clip: bool = True,
+        sequences_per_excerpt: Size | None = None,
+    ) -> None:
+        super().__init__(separator, part, optimizer)
+        self.twin = Twin(self.require(MaDTwinNet), self.separator.stft.bins)
+        self.twin_weight, self.masker_penalty, self.denoiser_penalty = twin_weight, masker_penalty, denoiser_penalty
+        self.target, self.clip, self.sequences_per_excerpt = target, clip, sequences_per_excerpt
+
+    def terms(self, batch: Batch) -> dict[str, Tensor]:
+        """The parts of the loss, unweighted."""
+        network = self.require(MaDTwinNet)
+        mixture, images = map(self.separator.heard, self.spectra(batch))
+        spectra = torch.cat([mixture[:, None], images[:, :-1]], dim=1).transpose(1, 2).flatten(0, 1)
+        magnitudes = magnitude(power(spectra)) / network.level(spectra[:, :1])
+        size, stride = network.sequence_frames, network.sequence_frames - 2 * network.context_frames
+        whole = size + max(0, magnitudes.shape[-1] - size) // stride * stride
+        sequences = patches(magnitudes[..., :whole], size, stride).permute(0, 3, 1, 4, 2)
+        sequences = sequences[:, self.spaced(sequences.shape[1], self.sequences_per_excerpt)].flatten(0, 1)
+        inputs, targets = sequences[:, 0], network.trim(sequences[:, 1:])
+        if self.target == "masked":
+            targets = masked_target(targets, network.trim(inputs)[:, None])
+        if self.clip and self.training:
+            inputs, targets = inputs.clamp_max(1), targets.clamp_max(1)
+        encoding = network.encode(inputs)
+        states = network.decoder(encoding)[0]
+        masked, denoised = network.filter(states, inputs)
+        twinned, distance = self.twin(encoding, states, network.trim(inputs))
+        estimates = {"masker": masked, "denoiser": denoised, "twin": twinned}
+        return {**{name: generalized_kl(targets, found) for name, found in estimates.items()}, "distance": distance}
+
+    def loss(self, batch: Batch) -> Tensor:
+        terms = self.terms(batch)
+        return terms["masker"] + terms["denoiser"] + terms["twin"] + self.twin_weight * terms["distance"]
+
+    def penalty(self) -> Tensor | float:
+        heads: Any = self.require(MaDTwinNet).heads
+        return sum(
+            self.masker_penalty * head.masker.weight.diagonal().abs().sum()
+            + self.denoiser_penalty * head.denoiser[2].weight.square().sum()
+            for head in heads
+        )

@@ -1,0 +1,110 @@
+"""Training DNN_0 and DNN_l (Nugraha et al., section 1.4.1)."""
+
+from collections.abc import Iterable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_sep.audio.stft import magnitude
+from lightning_sep.data.datasets import Batch, unpadded
+from lightning_sep.networks.dnn import SupervectorNetwork
+from lightning_sep.separation.chain import Separator
+from lightning_sep.settings import NonNegative, Size, checked
+from lightning_sep.training.modules import costs
+from lightning_sep.training.modules.base import MODULES, SeparationModule
+
+
+@MODULES.register("nugraha")
+class NugrahaModule(SeparationModule):
+    """DNN_0 when `part` is the estimator; otherwise DNN_l, on the spatial stage's output for the networks before it.
+
+    Args:
+        cost: Itakura-Saito, Kullback-Leibler, Cauchy, phase-sensitive or mean squared error.
+        l2: λ of the weight penalty (1.16).
+        frames_per_excerpt: train on this many evenly spaced frames of each excerpt, or on all. The whole excerpt still
+            gives the context, the EM's covariances and the targets' R̃.
+        statistics_frames: fit the PCA on about this many frames at most.
+        memory_gb: each rank keeps the inputs and targets of whole utterances, up to this much, so that the front end
+            and the EM run once per stage and not once per epoch.
+    """
+
+    @checked
+    def __init__(
+        self,
+        separator: Separator | dict[str, Any],
+        part: int = -1,
+        optimizer: dict[str, Any] | None = None,
+        cost: Literal["is", "kl", "cauchy", "ps", "mse"] = "mse",
+        l2: NonNegative = 1e-5,
+        frames_per_excerpt: Size | None = None,
+        statistics_frames: Size = 100_000,
+        memory_gb: NonNegative = 0.0,
+    ) -> None:
+        super().__init__(separator, part, optimizer)
+        self.require(SupervectorNetwork)
+        self.cost, self.l2 = cost, l2
+        self.frames_per_excerpt, self.statistics_frames = frames_per_excerpt, statistics_frames
+        self._kept: dict[str, tuple[Tensor, ...]] = {}
+        self._room = memory_gb * 1e9
+
+    @property
+    def dnn(self) -> SupervectorNetwork:
+        return self.require(SupervectorNetwork)
+
+    @torch.no_grad()
+    def inputs(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """√z_x or √z_j in units of the network's level, (batch, 1 or source, frequency, frame), and that level."""
+        level = self.dnn.level(self.separator.heard(mixture))
+        return magnitude(self.input_spectra(mixture)) / level, level
+
+    def _example(self, batch: Batch, limit: int | None) -> tuple[Tensor, ...]:
+        """The inputs, the frames chosen, and at those frames what the cost takes beside the estimate."""
+        mixture, images = self.spectra(batch)
+        inputs, level = self.inputs(mixture)
+        frames = self.spaced(mixture.shape[-1], limit)
+        mixture, images, level = self.separator.heard(mixture), self.separator.heard(images), level[..., frames]
+        if self.cost == "ps":
+            summed = mixture[..., frames].mean(dim=1, keepdim=True)
+            return inputs, frames, summed / level, images[..., frames].mean(dim=2) / level
+        return inputs, frames, costs.target_magnitudes(images, frames) / level
+
+    def _cost(self, estimate: Tensor, *targets: Tensor) -> Tensor:
+        return (costs.phase_sensitive if self.cost == "ps" else costs.MAGNITUDE_COSTS[self.cost])(estimate, *targets)
+
+    def loss(self, batch: Batch) -> Tensor:
+        inputs, frames, *targets = self._example(batch, self.frames_per_excerpt)
+        return self._cost(self.dnn.magnitudes(inputs, frames), *targets)
+
+    def _whole(self, utterance: Batch) -> tuple[Tensor, ...]:
+        """The inputs and targets at every frame."""
+        (name,) = utterance["name"]
+        if name in self._kept:
+            return tuple(tensor.to(self.device) for tensor in self._kept[name])
+        inputs, _, *targets = self._example(utterance, None)
+        found = (inputs, *targets)
+        if (size := sum(tensor.nbytes for tensor in found)) <= self._room:
+            self._kept[name], self._room = tuple(tensor.cpu() for tensor in found), self._room - size
+        return found
+
+    def padded_loss(self, batch: Batch) -> Tensor:
+        """Frames are drawn at random from each utterance, and go through the layers together."""
+        rows, centres, chosen = [], [], []
+        for utterance in unpadded(batch):
+            inputs, *targets = self._whole(utterance)
+            frames = torch.randperm(inputs.shape[-1])[: self.frames_per_excerpt if self.training else None]
+            frames = frames.sort().values.to(self.device)
+            rows.append(self.dnn.supervectors(inputs**self.dnn.input_exponent, frames))
+            centres.append(inputs[..., frames])
+            chosen.append([target[..., frames] for target in targets])
+        estimate = self.dnn.from_supervectors(torch.cat(rows, dim=1), torch.cat(centres, dim=-1))
+        return self._cost(estimate, *(torch.cat(parts, dim=-1) for parts in zip(*chosen, strict=True)))
+
+    def penalty(self) -> Tensor | float:
+        return self.l2 * costs.weight_penalty(self.dnn) if self.l2 else 0.0
+
+    def fit_statistics(self, batches: Iterable[Batch]) -> None:
+        self.dnn.fit(
+            self._whole(batch)[0] if "lengths" in batch else self.inputs(self.separator.analyze(batch["mixture"])[0])[0]
+            for batch in self.up_to_statistics_frames(batches)
+        )

@@ -1,0 +1,5 @@
+"""A run: its stages, its Trainer, its directory, and fine-tuning."""
+
+from lightning_sep.aliases import forwarding
+
+__getattr__ = forwarding(__name__)

@@ -1,0 +1,128 @@
+"""The settings of a run that starts from a trained model, and its scores before and after."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.data.layouts.chime import open_corpus
+from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.ratios import track_sdr
+from lightning_sep.metrics.statistics import median
+from lightning_sep.overrides import choices, group_file, parse
+from lightning_sep.progress import progress
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.heads import Heads, guess
+from lightning_sep.separation.storage import artifacts
+from lightning_sep.separation.storage.loading import Located, resolve
+from lightning_sep.separation.transfer import portable
+from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.modules.base import MODULES
+from lightning_sep.training.run.run_dir import RunDir
+
+
+def _merged(base: Config, changes: Config) -> Config:
+    both = {
+        key: _merged(base[key], value)
+        for key, value in changes.items()
+        if isinstance(value, dict) and isinstance(base.get(key), dict)
+    }
+    return {**base, **changes, **both}
+
+
+def _inherited(parent: Separator, model: str | Path, found: Located, defaults: Config) -> Config:
+    description = portable(parent)
+    refiners = description["refiners"]
+    artifact = artifacts.reference_of(str(model)) if str(model).startswith(artifacts.PREFIX) else None
+    return {
+        "model": {
+            "stft": description["stft"],
+            "estimator": description["estimator"],
+            "refiner": refiners[0] if refiners else None,
+            "refiners": len(refiners),
+            "layerwise": False,
+            "module": parent.provenance.get("module") or defaults["model"]["module"],
+            "refiner_module": parent.provenance.get("refiner_module"),
+            "front_end": description.get("front_end"),
+            "speeds": [],  # whether they help depends on the sources
+        },
+        "spatial": description["spatial"],
+        "parent": {
+            "path": found.name,
+            "digest": found.digest(),
+            "artifact": artifact or parent.provenance.get("artifact"),
+            **({"config": found.config_name} if found.config_name else {}),
+        },
+    }
+
+
+def plan_heads(config: Config, parent: Separator, sources: Sequence[str]) -> Heads:
+    """A run that recorded no guesses matches heads by name and in the corpus's order, as such runs always did."""
+    guessed = config["parent"].get("guessed")
+    members = {**(config["model"].get("heads") or {}), **dict(guessed or [])}
+    return Heads.plan(parent, sources, members, reorder=guessed is not None)
+
+
+def _guesses(config: Config, parent: Separator, sources: Sequence[str]) -> Config:
+    """What to add to the `parent` section: pairs, since a source's name may hold a dot. A run keeps its first ones."""
+    saved = RunDir(Path(config["run_dir"]).expanduser()).saved_config() if config["run_dir"] else None
+    if saved and saved.get("parent"):
+        return {key: value for key, value in saved["parent"].items() if key == "guessed"}
+    return {"guessed": [list(pair) for pair in guess(parent.sources, sources, config["model"].get("heads")).items()]}
+
+
+def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
+    """Like `compose`, with the chain of MODEL and, from any `experiment=`, the training settings only.
+
+    Without one they suit the network's family, and whether the corpus has sources that it must learn anew.
+    """
+    given = parse(overrides)
+    found = resolve(model, given.get("config"))
+    parent, base = found.read(), finetuning_defaults(overrides)
+    overrides = [text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config="))]
+    base |= escaped(_inherited(parent, model, found, base))
+    base["data"]["sample_rate"] = parent.sample_rate
+    family = base["model"]["estimator"]["name"]
+    recipe = group_file("finetuning", family) if family in choices("finetuning") else {}
+    if recipe:
+        base["model"]["module"] = recipe["always"]["model"]["module"]
+    config, heads = compose(overrides, base), None
+    if (data := config["data"])["root"] is not None:
+        cache = data["cache_dir"] and Path(data["cache_dir"]).expanduser()
+        sources = open_corpus(data["root"], data["sources"], data["chime"], cache).sources
+        config["parent"] |= (guesses := _guesses(config, parent, sources))
+        base["parent"] |= escaped(guesses)
+        heads = plan_heads(config, parent, sources)
+
+    wanted = {"always": True, "new_sources": heads and heads.new, "lora": config["optimizer"].get("lora")}
+    for section in (section for name, section in recipe.items() if wanted[name]):
+        base = _merged(base, {"model": section.get("model", {})} if "experiment" in given else section)
+    if heads and heads.regrouped:  # the other costs need a target for every head
+        for key in ("module", "refiner_module"):
+            if base["model"][key] and not MODULES[base["model"][key]["name"]].takes_groups:
+                base["model"][key] = {"name": "end_to_end", "through_spatial": False}
+    return compose(overrides, base)
+
+
+def load_parent(parent: dict[str, Any]) -> Separator:
+    found = resolve(parent["path"], parent.get("config"))
+    if found.digest() != parent["digest"]:
+        raise LightningSepError(f"{found.path}: has changed since this run started from it")
+    return found.read()
+
+
+def validation_sdr(separator: Separator, data: SeparationDataModule) -> dict[str, float]:
+    """The median whole-track SDR of each source."""
+    scores = [
+        track_sdr(batch["sources"][0].numpy(), separator.stems(batch["mixture"][0], data.sample_rate))
+        for batch in progress(data.validation_batches(), "Validating", len(data.valid_tracks))
+    ]
+    return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
+
+
+def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = ()) -> str:
+    values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
+    return f"Validation SDR {when} (dB; whole track, median over tracks): {values}"

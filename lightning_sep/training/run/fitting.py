@@ -1,0 +1,92 @@
+"""One stage of a run: one `Trainer.fit`, ending with the best weights as a model file."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.networks.adapters import checkpoint_activations, merged
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.storage import model_file
+from lightning_sep.separation.storage.loading import load
+from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAverage, ResumePoint
+from lightning_sep.training.callbacks.progress import SeedEachBatch, StageProgress, ValidateAtEnd
+from lightning_sep.training.callbacks.scores import SeparationScores
+from lightning_sep.training.callbacks.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
+from lightning_sep.training.callbacks.throughput import LeaveCoresToLoader, Throughput
+from lightning_sep.training.cluster import say
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.modules.base import MODULES
+from lightning_sep.training.run.stages import Stage, module_of
+from lightning_sep.training.run.trainer import build_trainer
+from lightning_sep.training.tracking.log import RunLog
+
+
+def limits(config: Config) -> dict[str, Any]:
+    """The settings that decide when a stage ends."""
+    found = {key: config["trainer"].get(key) for key in ("max_steps", "max_epochs", "max_time")}
+    return {**found, "patience": config["early_stopping"].get("patience")}
+
+
+def fit_stage(
+    config: Config,
+    stage: Stage,
+    separator: Separator,
+    data: SeparationDataModule,
+    folder: Path,
+    log: RunLog,
+    signals: Signals,
+    is_last: bool,
+) -> Separator:
+    """Train or resume a stage in `folder`, on every rank. Only the last stage keeps its optimiser, to be continued."""
+    earlier = list(separator.provenance.get("stages", []))
+    for key in ("module", "refiner_module"):
+        if config["model"].get(key):
+            separator.provenance[key] = dict(config["model"][key])
+    module = MODULES.build(
+        module_of(config, stage), separator=separator, part=stage.part, optimizer=config["optimizer"]
+    )
+    if config["model"].get("activation_checkpointing"):
+        checkpoint_activations(module.network)
+    total, trainable = (
+        sum(p.numel() for p in module.network.parameters() if p.requires_grad >= only) for only in (0, 1)
+    )
+    if trainable < total:
+        say(f"  {trainable / 1e6:.2f} M of them are trained")
+    best = BestWeights(folder, config["checkpoint"]["monitor"])
+    resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"])
+    scores = SeparationScores(**config["scores"], examples=log.examples)
+    callbacks = [
+        Throughput(),
+        LeaveCoresToLoader(data),
+        StageProgress(log, stage.name, sum(record["steps"] for record in earlier), scores),
+        resume,
+        StopOnSignal(signals, resume),
+        StopOnNonFiniteLoss(),
+        SeedEachBatch(data.seed),
+        scores,
+        best,
+        ValidateAtEnd(),
+    ]
+    if decay := config["checkpoint"].get("average"):
+        callbacks.insert(0, MovingAverage(decay))
+    shortened = {"max_steps": module.steps_needed} if module.steps_needed else {}
+    trainer = build_trainer({**config, "trainer": {**config["trainer"], **shortened}}, folder, callbacks, log)
+    trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)
+
+    if trainer.is_global_zero:
+        score = best.best_model_score
+        value = float(score) if score is not None and score.isfinite() else None
+        kept = separator if value is None else load(best.path)
+        record = {"name": stage.name, "steps": trainer.global_step, "limits": limits(config)}
+        kept.provenance["stages"] = [*earlier, {**record, "monitor": best.monitor, "best": value}]
+        model_file.save(kept, folder / model_file.FILE_NAME)
+    # Only after the result is safe: resumed from its end, a stage that had stopped early would go on.
+    if is_last:
+        resume.save(trainer)
+    elif trainer.is_global_zero:
+        resume.path.unlink(missing_ok=True)
+    trainer.strategy.barrier()
+    # Through rank 0, because a network file system may show the other nodes a new file only a minute later.
+    chain: Any = (model_file.header(kept), merged(kept.state_dict())) if trainer.is_global_zero else None
+    saved, weights = trainer.strategy.broadcast(chain)
+    return model_file.assemble(saved, {name: tensor.cpu().clone() for name, tensor in weights.items()}, folder)

@@ -1,0 +1,128 @@
+"""The files of a run, and what may change when it is resumed."""
+
+import json
+import os
+import platform
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from lightning_sep import __version__
+from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.files import read_text, read_yaml, write_text
+from lightning_sep.overrides import flatten
+from lightning_sep.separation.storage import model_file
+from lightning_sep.training.config.schema import Config, defaults_for
+
+FORMAT_VERSION = 1
+_LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
+# Changing these leaves what has been learnt meaningful. Any other change makes it another run.
+_MAY_CHANGE = (
+    "trainer.",
+    "logger.",
+    "launcher.",
+    "parent.path",
+    "parent.config",
+    "model.activation_checkpointing",
+    "scores.",
+    "early_stopping.patience",
+    "early_stopping.min_delta",
+    "checkpoint.every_n_steps",
+    "data.root",
+    "data.num_workers",
+    "data.cache_",
+    "data.chime.images_root",
+    "model.module.memory_gb",
+)
+
+
+class RunDir:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.model = path / model_file.FILE_NAME
+        self._config, self._record = path / "config.yaml", path / "run.json"
+
+    def stage(self, name: str) -> Path:
+        return self.path / "stages" / name
+
+    def record(self) -> dict[str, Any] | None:
+        """run.json: the format version, id, seed, data and library versions. None before the run's first start."""
+        if not self._record.is_file():
+            return None
+        try:
+            record = json.loads(read_text(self._record))
+            model_file.check_version(self._record, record.get("format_version"), FORMAT_VERSION)
+        except (json.JSONDecodeError, AttributeError):
+            raise LightningSepError(f"{self._record}: is damaged, or not a lightning-sep run's") from None
+        return record
+
+    def saved_config(self) -> Config | None:
+        return read_yaml(self._config) if self.record() and self._config.is_file() else None
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Create the folder and keep other processes out. The lock ends with the process, however that ends."""
+        lock = FileLock(self.path / ".lock")
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=6)  # a killed run's loader workers hold on to it for up to five seconds
+        except Timeout:
+            raise LightningSepError(f"{self.path}: another process is training in this run directory") from None
+        except OSError as error:
+            raise LightningSepError(f"{self.path}: cannot be used as run_dir ({error.strerror})") from None
+        try:
+            for abandoned in [*self.path.glob(".*.partial"), *self.path.glob("stages/*/.*.partial")]:
+                abandoned.unlink()
+            yield
+        finally:
+            lock.release()
+
+    def check(self, config: Config, data: dict[str, Any]) -> list[str]:
+        """Refuse to continue another run; return the harmless changes. `data` describes the corpus."""
+        record, saved = self.record(), self.saved_config()
+        if record is None:
+            for taken in (self.model, self._config, self.path / "metrics.csv", self.path / "stages"):
+                if taken.exists() and not self._record.exists():  # the first rank may be starting the run just now
+                    raise LightningSepError(f"{taken}: exists but belongs to no run; choose another run_dir")
+            return []
+        before, now = dict(flatten(saved or config)), dict(flatten(config))
+        for key, default in defaults_for(config).items():  # a setting that is newer than the run had its default
+            if key in now:
+                before.setdefault(key, default)
+        changes = {
+            key: f"{key} was {before.get(key)!r}, now {now.get(key)!r}"
+            for key in sorted((before.keys() | now.keys()) - {"run_dir"})
+            if before.get(key) != now.get(key)
+        }
+        refused = [change for key, change in changes.items() if not key.startswith(_MAY_CHANGE) or "fast_dev" in key]
+        refused += [f"the corpus's {key} changed" for key in data if not refused and data[key] != record["data"][key]]
+        if refused:
+            raise LightningSepError(
+                f"{self.path}: cannot resume: {'; '.join(refused)}. Undo that or choose another run_dir"
+            )
+        return list(changes.values())
+
+    def begin(self, config: Config, data: dict[str, Any]) -> str:
+        """Record this start of the run, and return the id that it keeps through all restarts."""
+        if changes := self.check(config, data):
+            warn(f"resuming with changed settings: {'; '.join(changes)}")
+        record = self.record() or {
+            "format_version": FORMAT_VERSION,
+            "id": (os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:10],
+            "seed": config["seed"],
+            "data": data,
+            "versions": [],
+        }
+        versions = {"python": platform.python_version(), "lightning-sep": __version__}
+        versions |= {name: version(name) for name in _LIBRARIES}
+        if versions not in record["versions"]:
+            record["versions"].append(versions)
+        write_text(self._record, json.dumps(record, indent=2) + "\n")
+        write_text(self._config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+        return record["id"]

@@ -1,0 +1,192 @@
+"""A training run: all stages in turn, resumed if the run directory has seen them before."""
+
+import math
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from lightning_sep.data.datamodule import SeparationDataModule
+from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
+from lightning_sep.networks.adapters import checkpoint_activations
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.storage import model_file
+from lightning_sep.separation.transfer import described_for, transfer
+from lightning_sep.training.callbacks.progress import derive_seed
+from lightning_sep.training.callbacks.scores import SeparationScores
+from lightning_sep.training.callbacks.stopping import Signals
+from lightning_sep.training.cluster import is_first_rank, say, under_torchrun
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.modules.base import MODULES
+from lightning_sep.training.optimization.optimizers import build_optimizer
+from lightning_sep.training.optimization.parameters import check_parts, parameter_groups
+from lightning_sep.training.run.finetuning import describe_scores, load_parent, plan_heads, validation_sdr
+from lightning_sep.training.run.fitting import fit_stage, limits
+from lightning_sep.training.run.run_dir import RunDir
+from lightning_sep.training.run.stages import Stage, describe_chain, extend, module_of, plan
+from lightning_sep.training.run.trainer import build_trainer, quiet_lightning
+from lightning_sep.training.tracking.log import LOGGERS
+
+
+class Run:
+    """Checks the settings and the corpus when constructed, and writes nothing until `train`: a bad setting that got
+    recorded could not be corrected in the same run directory.
+    """
+
+    def __init__(self, config: Config) -> None:
+        for key, value in (("data.root", config["data"].get("root")), ("run_dir", config["run_dir"])):
+            if value is None:
+                raise LightningSepError(f"give {key}=PATH")
+        self.config = config
+        self.folder = RunDir(Path(config["run_dir"]).expanduser())
+        self.data = SeparationDataModule(**config["data"], seed=config["seed"])
+        self.log = LOGGERS.build(config["logger"], run_dir=self.folder.path)
+        self.signals = Signals()
+
+        # The finished chain. It has weights only when fine-tuning: those that the stages start from.
+        parent = load_parent(config["parent"]) if config.get("parent") else None
+        self.heads = plan_heads(config, parent, self.data.sources) if parent else None
+        description = describe_chain(config, self.data.sources, self.data.sample_rate)
+        torch.manual_seed(derive_seed(config["seed"]))
+        if parent and self.heads:
+            self.outline = Separator.from_description(described_for(description, parent, self.heads))
+            transfer(parent, self.outline, self.heads)
+            self.account = self.heads.account(parent.sources, list(dict(config["parent"].get("guessed", []))))
+            self._trained_refiners = len(parent.refiners)
+        else:
+            with torch.device("meta"):
+                self.outline = Separator.from_description(description)
+        self.stages = plan(self.outline, config["model"].get("layerwise", False))
+        self._check_training()
+
+    def _check_training(self) -> None:
+        config, trainer = self.config, self.config["trainer"]
+        logged = ["val/loss", *SeparationScores(**config["scores"]).names(self.data.sources)]
+        for section in ("checkpoint", "early_stopping"):
+            if config[section]["monitor"] not in logged:
+                raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
+        endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
+        build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1)
+        check_parts(self.outline, config["optimizer"])
+        for key in ("freeze", "lora"):
+            if config["optimizer"].get(key) and not self.heads:
+                raise LightningSepError(f"optimizer.{key} would keep random weights; it is for finetune")
+        if config["model"].get("heads") and not self.heads:
+            raise LightningSepError("model.heads says where trained heads go; it is for finetune")
+        if self.heads and config["model"].get("layerwise"):
+            raise LightningSepError("model.layerwise: a trained network has all its layers already")
+        frozen = [stage.name for stage in self.stages if self._is_frozen(stage)]
+        if len(frozen) == len(self.stages):
+            raise LightningSepError("optimizer.freeze leaves nothing to train")
+        if frozen and self.heads and self.heads.new:
+            raise LightningSepError(f"optimizer.freeze: {frozen[0]} has new heads to learn; freeze only some layers")
+        if len(config["data"].get("shares") or self.outline.networks) < len(self.outline.networks):
+            raise LightningSepError(f"data.shares: give one for each of the {len(self.outline.networks)} networks")
+        with torch.device("meta"):
+            for stage in self.stages:  # each module refuses a network that it cannot train
+                module = MODULES.build(module_of(config, stage), separator=self.outline.describe(), part=stage.part)
+                if config["model"].get("activation_checkpointing") and not self._is_frozen(stage):
+                    checkpoint_activations(module.network)
+
+    def _is_frozen(self, stage: Stage) -> bool:
+        return not parameter_groups(self.outline, stage.part, self.config["optimizer"])
+
+    def train(self) -> Path:
+        """Train whatever is left, and return the path of the model file."""
+        build_trainer(self.config, self.folder.path, [], self.log)  # the last check: it needs the real devices
+        with ExitStack() as stack:
+            if is_first_rank():
+                stack.enter_context(self.folder.claimed())
+                run_id = self.folder.begin(self.config, self.describe_data())
+                stack.push(lambda failure, *_: self.log.finish(succeeded=failure is None))
+                self.log.start(self.config, run_id)
+                self._introduce()
+            else:
+                self.folder.check(self.config, self.describe_data())
+            separator = None
+            with self.signals.noted():
+                for stage in self.stages:
+                    separator = self._run_stage(stage, separator)
+            assert separator is not None
+            if is_first_rank():
+                self._conclude(separator)
+        return self.folder.model
+
+    def describe_data(self) -> dict[str, Any]:
+        return {
+            "sources": self.data.sources,
+            "sample_rate": self.data.sample_rate,
+            "training_tracks": sorted({track.name for track in self.data.train_tracks}),
+            "validation_tracks": sorted({track.name for track in self.data.valid_tracks}),
+        }
+
+    def _introduce(self) -> None:
+        data, songs = self.data, len(self.describe_data()["training_tracks"])
+        minutes = sum(track.duration for track in data.train_tracks) / 60
+        say(
+            f"{data.corpus.layout}: {', '.join(data.sources)}; {data.channels} ch, {data.sample_rate} Hz; "
+            f"tracks: {songs} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
+        )
+        if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
+            say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources")
+        if self.heads:
+            terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
+            say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
+            start = self.outline.with_refiners(self._trained_refiners)
+            say(describe_scores("before", validation_sdr(start, data), self.heads.new))
+
+    def _conclude(self, separator: Separator) -> None:
+        if self.heads:
+            separator.provenance["parent"] = {key: self.config["parent"].get(key) for key in ("digest", "artifact")}
+        if artifact := self.log.artifact():
+            separator.provenance["artifact"] = artifact
+        model_file.save(separator, self.folder.model)
+        self.log.publish(self.folder.model, {"chain": separator.describe(), "stages": separator.provenance["stages"]})
+        if self.heads:
+            say(describe_scores("after", validation_sdr(separator, self.data)))
+        say(f"Model: {self.folder.model}")
+
+    def _run_stage(self, stage: Stage, previous: Separator | None) -> Separator:
+        index, folder = self.stages.index(stage), self.folder.stage(stage.name)
+        title = f"Stage {index + 1}/{len(self.stages)}: {stage.name}"
+        is_last = all(self._is_frozen(later) for later in self.stages[index + 1 :])
+        if (folder / model_file.FILE_NAME).exists():
+            finished = model_file.read(folder / model_file.FILE_NAME)
+            same_limits = finished.provenance["stages"][-1]["limits"] == limits(self.config)
+            if same_limits or not is_last:  # new limits reopen the last stage
+                say(f"{title} is already finished")
+                if not same_limits:
+                    warn(f"stage {stage.name} keeps its earlier limits, because later stages build on its result")
+                return finished
+        self.data.seed = derive_seed(self.config["seed"], index)
+        self.data.share = stage.part
+        torch.manual_seed(self.data.seed)
+        separator = extend(previous, stage, self.outline, pretrained=self.heads is not None)
+        if self._is_frozen(stage):
+            say(f"{title} is frozen")
+            return separator
+        size = sum(parameter.numel() for parameter in separator.networks[stage.part].parameters())
+        say(f"{title}, {size / 1e6:.1f} M parameters")
+        return fit_stage(self.config, stage, separator, self.data, folder, self.log, self.signals, is_last)
+
+
+def check(config: Config) -> None:
+    """Raise whatever `train` would raise at its start, except about this machine's devices."""
+    run = Run(config)
+    run.folder.check(config, run.describe_data())
+
+
+def train(config: Config) -> Path:
+    """Run or resume the training that `compose` or `compose_finetuning` describes; returns the model file's path."""
+    with quiet_lightning():
+        if not is_first_rank():
+            warnings.simplefilter("ignore", LightningSepWarning)
+        try:
+            return Run(config).train()
+        except RunStopped:
+            if is_first_rank() or under_torchrun():
+                raise
+            # The first rank reports it. Failing too would get that rank killed before it has closed its logs.
+            raise SystemExit(0) from None

@@ -1,0 +1,87 @@
+"""Lightning's Trainer, as a run sets it up for each stage."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.accelerators import MPSAccelerator
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+
+from lightning_sep.errors import LightningSepError, first_line
+from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO, mode_of
+from lightning_sep.training.callbacks.progress import ProgressBar
+from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
+from lightning_sep.training.config.schema import Config
+
+# Lightning's advice about things that a run does on purpose.
+_EXPECTED_WARNINGS = (
+    ".*does not have many workers",
+    ".*exists and is not empty",
+    ".*module.s. in eval mode",
+    ".*smaller than the logging interval",
+    ".*LeafSpec",
+    "`broadcast_buffers` is deprecated",  # its successor is missing from the older supported versions of torch
+    ".*`srun` command is available",
+    ".*were present in the checkpoint|Be aware that when using `ckpt_path`",
+)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Leave out the banners and tips that Lightning would print for every stage."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _EXPECTED_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        except MisconfigurationException as error:
+            raise LightningSepError(f"trainer: {first_line(error)}") from None
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], logger: Logger) -> Trainer:
+    callbacks = list(callbacks)
+    stopping = config["early_stopping"]
+    if stopping.get("patience"):
+        # First, so that the others know whether a validation is the last.
+        callbacks.insert(
+            0, EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False)
+        )
+    settings = {"enable_progress_bar": sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
+    if settings["enable_progress_bar"]:
+        callbacks.append(ProgressBar())
+
+    def build(**changes: Any) -> Trainer:
+        # A run requeues through its launcher, from its own checkpoints.
+        plugins: list[Any] = [AtomicCheckpointIO(), *([SLURMEnvironment(auto_requeue=False)] if under_srun() else [])]
+        return Trainer(
+            **settings | changes, default_root_dir=folder, callbacks=list(callbacks), logger=logger, plugins=plugins
+        )
+
+    try:
+        trainer = build()
+        if isinstance(trainer.accelerator, MPSAccelerator):  # it has no float64, which the EM needs
+            trainer = build(accelerator="cpu")
+        elif isinstance(trainer.strategy, DDPStrategy):
+            # Buffers are fitted once; DDP would send them (hundreds of MB for DNN_1) again at every step.
+            unused = settings.get("strategy") == "ddp_find_unused_parameters_true"
+            trainer = build(strategy=DDPStrategy(broadcast_buffers=False, find_unused_parameters=unused))
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise LightningSepError(f"trainer: {first_line(error)}") from None
+    check_task_count(trainer.num_devices, trainer.num_nodes)
+    return trainer

@@ -1,0 +1,5 @@
+"""A run's log: CSV, W&B and TensorBoard."""
+
+from lightning_sep.aliases import forwarding
+
+__getattr__ = forwarding(__name__)

@@ -1,0 +1,98 @@
+"""One log for a whole run, across its stages and restarts."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities import rank_zero_only
+
+from lightning_sep.files import write_text
+from lightning_sep.settings import Registry
+from lightning_sep.training.callbacks.scores import SeparationScores
+
+LOGGERS: Registry["RunLog"] = Registry("logger")
+
+
+@LOGGERS.register("csv")
+class RunLog(Logger):
+    """Appends to `metrics.csv`. Lightning's CSVLogger would start the file again at each stage and restart.
+
+    `step` counts optimiser steps over all stages; `stage_step` and `epoch` start again with each.
+    """
+
+    examples = 0  # validation tracks of which `log_validation` wants clips
+
+    def __init__(self, run_dir: Path) -> None:
+        super().__init__()
+        self.path = run_dir / "metrics.csv"
+        self._columns = ["step", "stage", "stage_step", "epoch"]
+        self.stage, self._first_step = "", 0
+        self.stage_step = 0  # kept up to date by `StageProgress`
+
+    @property
+    def name(self) -> str:
+        return "lightning-sep"
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    @property
+    def step(self) -> int:
+        return self._first_step + self.stage_step
+
+    # What a tracking service adds. All but `log_validation` are called once per run, on the first rank.
+
+    def start(self, config: Mapping[str, Any], run_id: str) -> None:
+        """The run starts or resumes."""
+
+    def log_validation(self, scores: SeparationScores, sources: list[str], sample_rate: int, last: bool) -> None:
+        """A validation has ended; `last` if it ends the stage."""
+
+    def artifact(self) -> str | None:
+        """The name under which `publish` will put the model."""
+        return None
+
+    def publish(self, model: Path, metadata: Mapping[str, Any]) -> None:
+        """The model file is written."""
+
+    def finish(self, succeeded: bool) -> None:
+        """The process is about to end."""
+
+    @rank_zero_only
+    def begin_stage(self, name: str, first_step: int, stage_step: int) -> None:
+        """Start or resume a stage, forgetting the rows of steps that will be taken again."""
+        self.stage, self._first_step, self.stage_step = name, first_step, stage_step
+        self._rewrite([row for row in self._rows() if int(row["step"]) <= first_step + stage_step])
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """The run directory has config.yaml."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        row = {
+            "step": self.step,
+            "stage": self.stage,
+            "stage_step": self.stage_step,
+            **metrics,
+        }
+        if row.keys() - self._columns:
+            self._rewrite([*self._rows(), row])
+        else:
+            with self.path.open("a", encoding="utf-8", newline="") as file:
+                csv.DictWriter(file, self._columns).writerow(row)
+
+    def _rows(self) -> list[dict[str, Any]]:
+        whole_lines = self.path.read_bytes().rpartition(b"\n")[0] if self.path.exists() else b""  # a kill may cut one
+        return list(csv.DictReader(whole_lines.decode().splitlines()))
+
+    def _rewrite(self, rows: list[dict[str, Any]]) -> None:
+        self._columns = list(dict.fromkeys([*self._columns, *(key for row in rows for key in row)]))
+        text = io.StringIO()
+        writer = csv.DictWriter(text, self._columns)
+        writer.writeheader()
+        writer.writerows(rows)
+        write_text(self.path, text.getvalue())
