@@ -11,16 +11,20 @@ from typing import Any
 
 _PREFIX = "lightning_sep."
 
-# A path that is a package today has `forwarding` as its `__getattr__`. For a module that was split, names are looked up
+# A path that still exists has `forwarding` as its `__getattr__`. For a module that was split, names are looked up
 # in each of its parts in turn.
 MOVED = {
-    "data.chime": "data.layouts.chime",
+    "cli.app": "cli.commands.options cli.commands.overview cli.commands.training cli.commands.separating "
+    "cli.commands.scoring",
+    "cli.data": "cli.commands.data",
+    "data.chime": "data.layouts.chime data.opening",
     "data.chime_layout": "data.layouts.chime_files",
     "data.chime_targets": "data.layouts.chime_targets",
     "data.headset": "data.layouts.headset",
-    "data.layouts": "data.layouts.listing",
+    "data.layouts": "data.layouts.listing data.layouts.musdb data.layouts.detection",
     "separation.artifacts": "separation.storage.artifacts",
     "separation.builtin": "separation.storage.builtin",
+    "separation.chain": "separation.recording",
     "separation.loading": "separation.storage.loading",
     "separation.model_file": "separation.storage.model_file",
     "spatial.beamformer": "spatial.array.beamformer",
@@ -60,7 +64,7 @@ MOVED = {
     "training.nugraha": "training.modules.nugraha",
     "training.optimizers": "training.optimization.optimizers",
     "training.parameters": "training.optimization.parameters",
-    "training.progress": "training.callbacks.progress",
+    "training.progress": "training.callbacks.progress training.tracking.stage_progress",
     "training.run": "training.run.staged",
     "training.run_dir": "training.run.run_dir",
     "training.schema": "training.config.schema",

@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped model `singing`; scripts/prepare_singing.py makes its corpus
+# The shipped model `singing`; scripts/results/prepare_singing.py makes its corpus
 defaults:
   - band_split_small
 

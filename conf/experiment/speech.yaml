@@ -1,5 +1,5 @@
 # @package _global_
-# The shipped model `speech`; scripts/measure_models simulates its corpus
+# The shipped model `speech`; scripts/results/models simulates its corpus
 defaults:
   - band_split_small
   - override /spatial: em_simplified

@@ -13,8 +13,9 @@ import numpy as np
 
 from lightning_sep.audio import io
 from lightning_sep.data.corpus import Track
-from lightning_sep.data.layouts.chime import ChimeCorpus, open_corpus
+from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError
 
 

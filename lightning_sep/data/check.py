@@ -12,10 +12,12 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.corpus import Corpus, Track
-from lightning_sep.data.layouts.chime import ChimeCorpus, open_corpus
+from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import find_data
 from lightning_sep.data.layouts.chime_targets import NONE
-from lightning_sep.data.layouts.listing import MIXTURE, UNSPLIT, Entry, is_stem_file
+from lightning_sep.data.layouts.listing import MIXTURE, UNSPLIT, Entry
+from lightning_sep.data.layouts.musdb import is_stem_file
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.progress import progress
 

@@ -12,7 +12,9 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_channels, fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
-from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, Entry, is_stem_file, list_folder, list_musdb
+from lightning_sep.data.layouts.detection import list_folder
+from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, Entry
+from lightning_sep.data.layouts.musdb import is_stem_file, list_musdb
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import read_text
 

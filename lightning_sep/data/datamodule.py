@@ -14,9 +14,10 @@ from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.cache import DecodeCache
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, cut
-from lightning_sep.data.layouts.chime import Selection, open_corpus
+from lightning_sep.data.layouts.chime import Selection
 from lightning_sep.data.layouts.listing import UNSPLIT
 from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, TrackSampler
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.data.reader import Reader
 from lightning_sep.data.splitting import middle, share_out, split_by_song, split_within_songs
 from lightning_sep.errors import LightningSepError, warn

@@ -143,3 +143,37 @@ class Results:
         if metric in WHOLE_TRACK:
             return np.array([track.whole[source][metric] for track in chosen], float)
         return np.array([self.protocol.aggregate(track.windows[source][metric]) for track in chosen], float)
+
+
+def claim_folder(results: Results, overwrite: bool) -> None:
+    """Refuse to mix these results with others, or with `overwrite` remove those; then write the manifest."""
+    if (results.folder / MANIFEST).exists():
+        earlier = Results.open(results.folder)
+        before, now = ({**found.manifest(), **found.setup} for found in (earlier, results))
+        keys = (
+            "system",
+            "split",
+            "protocol",
+            "metrics",
+            "stems",
+            "scorer",
+            "speech",
+            "channel",
+            "microphones",
+            "context",
+        )
+        changed = [key for key in keys if before.get(key) != now.get(key)]
+        changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []
+        if changed and not overwrite:
+            raise LightningSepError(
+                f"{results.folder}: holds results with another {' and '.join(changed)}; "
+                "use --overwrite or another --out"
+            )
+        for name in earlier.track_names if overwrite else []:
+            for path in [earlier.track_path(name), *earlier.example_folder(name).glob("*.flac")]:
+                if path.resolve().is_relative_to(results.folder.resolve()):
+                    path.unlink(missing_ok=True)
+    elif not overwrite:
+        for path in filter(Path.exists, map(results.track_path, results.track_names)):
+            raise LightningSepError(f"{path}: already exists; use --overwrite or another --out")
+    results.write_manifest()

@@ -1,7 +1,6 @@
 """waveform → STFT → estimator → (spatial stage → refiner)* → spatial stage → inverse STFT → stems"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from itertools import islice
 from typing import Annotated, Any, TypeVar, cast
 
@@ -10,7 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from lightning_sep.audio.convert import resample
+from lightning_sep.aliases import forwarding
 from lightning_sep.audio.stft import STFT, power
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import (
@@ -22,12 +21,13 @@ from lightning_sep.networks import (
     Refiner,
     WaveformEstimator,
 )
-from lightning_sep.separation.bandwidth import restore_rate
-from lightning_sep.separation.limits import MAX_CHANNELS, check_rate, check_sizes
+from lightning_sep.separation import recording
+from lightning_sep.separation.limits import check_sizes
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, DirectEstimates, SpatialResult, SpatialStage
 from lightning_sep.spatial.array.front_end import Alignment, FrontEnd, delay_and_sum
 
+__getattr__ = forwarding(__name__)
 Waveform = TypeVar("Waveform", Tensor, np.ndarray)
 Speeds = Annotated[list[Annotated[float, Field(ge=0.5, le=2)]], Field(max_length=16)]
 
@@ -46,19 +46,6 @@ def check_source_names(names: Sequence[str]) -> None:
 def part_name(index: int) -> str:
     """The name of one of `Separator.networks` in stage names and settings."""
     return f"refiner{index}" if index else "estimator"
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """No dropout and no gradients, after which every submodule is back in the mode it had."""
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 class Separator(nn.Module):
@@ -247,67 +234,11 @@ class Separator(nn.Module):
 
     def stems(self, waveform: Tensor | np.ndarray, sample_rate: int) -> np.ndarray:
         """What `separate` gives, as one array (source, channel, sample)."""
-        samples = as_samples(waveform)
-        peak = max(float(samples.max()), -float(samples.min()))
-        if peak > 2**20:  # squared, and squared again, it would leave float32's range
-            unit = np.float32(2 ** int(np.log2(peak)))
-            return self.stems(samples / unit, sample_rate) * unit
-        with evaluating(self):
-            return self._restore(self._at_all_speeds(self._convert(samples, sample_rate)), samples, sample_rate)
-
-    def _at_all_speeds(self, waveform: Tensor) -> Tensor:
-        """The mean of `forward` over a batch of one as it is and at each of `speeds`."""
-        stems = self(waveform)
-        if not self.speeds or self.needs_true_delays:
-            return stems
-        samples, total = waveform[0].cpu().numpy(), stems.cpu()
-        for rate in (round(self.sample_rate * speed) for speed in self.speeds):
-            total += torch.from_numpy(self._restore(self(self._convert(samples, rate)), samples, rate))
-        return total / (1 + len(self.speeds))
+        return recording.stems(self, waveform, sample_rate)
 
     def trace(self, waveform: Tensor | np.ndarray, sample_rate: int) -> Iterator[tuple[int, int, np.ndarray]]:
         """Every step on the way to `separate`'s result: (refiners so far, spatial updates since, stems).
 
         The stems are an array (source, channel, sample), at the recording's own speed alone.
         """
-        samples = as_samples(waveform)
-        converted = self._convert(samples, sample_rate)
-        mixture, alignment = self.analyze(converted)
-        iterations = self.iterations(mixture, converted.shape[-1])
-        for iteration in range(len(self.networks)):
-            with evaluating(self):
-                psd, covariance = next(iterations)
-            for update, result in self.spatial.trace(mixture, psd, covariance):
-                stems = self.resynthesize(result, converted.shape[-1], alignment).detach()
-                yield iteration, update, self._restore(stems, samples, sample_rate)
-
-    def _convert(self, samples: np.ndarray, sample_rate: int) -> Tensor:
-        """A batch of one, at the model's rate and on its device."""
-        sample_rate = check_value("sample_rate", sample_rate, Size)
-        check_rate(sample_rate)
-        # The zeros keep even one sample from being resampled to none.
-        padding = 0 if sample_rate == self.sample_rate else sample_rate // self.sample_rate + 1
-        converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, self.sample_rate)
-        return torch.from_numpy(converted).to(self.device)[None]
-
-    def _restore(self, stems: Tensor, samples: np.ndarray, sample_rate: int) -> np.ndarray:
-        found = stems[0].cpu().numpy()
-        if sample_rate != self.sample_rate:
-            found = restore_rate(found, self.sample_rate, samples, sample_rate)
-        found += (samples - found.sum(axis=0)) / len(found)  # rounding errors, which grow with the level
-        return found
-
-
-def as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
-    if isinstance(waveform, Tensor):
-        waveform = (waveform.detach().float() if waveform.is_floating_point() else waveform).cpu().numpy()
-    if not isinstance(waveform, np.ndarray) or waveform.dtype.kind != "f":
-        found = getattr(waveform, "dtype", type(waveform).__name__)
-        raise LightningSepError(f"waveform must be a floating-point tensor or array, got {found}")
-    if waveform.ndim != 2 or waveform.size == 0 or len(waveform) > MAX_CHANNELS:
-        raise LightningSepError(
-            f"waveform must be (channel, sample) with 1 to {MAX_CHANNELS} channels, got shape {waveform.shape}"
-        )
-    if not np.isfinite(waveform).all():
-        raise LightningSepError("waveform holds NaN or infinite samples")
-    return waveform.astype(np.float32, copy=False)
+        return recording.trace(self, waveform, sample_rate)

@@ -15,8 +15,9 @@ from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.data.grouping import remainder_name
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.separation.blocks import block_sizes, overlap_add
-from lightning_sep.separation.chain import as_samples, check_source_names
+from lightning_sep.separation.chain import check_source_names
 from lightning_sep.separation.limits import check_rate
+from lightning_sep.separation.recording import as_samples
 from lightning_sep.spatial import SPATIAL_STAGES, SpatialStage
 
 CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop

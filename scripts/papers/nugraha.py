@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 from common import CAVEAT, beside_sisec, model, run, score, show, train, training_parser
 
-from lightning_sep.data.layouts.chime import open_corpus
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum
 from lightning_sep.reporting.speech import speech_table
 from lightning_sep.reporting.tables import Table

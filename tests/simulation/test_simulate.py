@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lightning_sep.audio import io
-from lightning_sep.data.layouts.chime import open_corpus
 from lightning_sep.data.layouts.chime_targets import IMAGES
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.simulation.material import find_clips
 from tests.support import one_line_error, voice, write_track
 

@@ -1,6 +1,5 @@
 """CHiME-3 and CHiME-4 as a corpus of speech and noise, with the best ground truth that the files on disk allow."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -19,13 +18,11 @@ from lightning_sep.data.layouts.chime_files import (
     Channels,
     Layout,
     Place,
-    find_data,
     samples,
 )
 from lightning_sep.data.layouts.chime_targets import Derivation, Segment, Utterance
 from lightning_sep.data.layouts.listing import SPLIT_NAMES, UNSPLIT
 from lightning_sep.errors import LightningSepError, unknown
-from lightning_sep.files import cache_dir as default_cache_dir
 from lightning_sep.settings import NonNegative, Size, checked
 
 _STEMS = ["speech", "noise"]
@@ -180,17 +177,3 @@ class ChimeCorpus(Corpus):
             return targets.EMBEDDED, Derivation(mixture, close, during)
         close = _segment(files.booth(place), [0], 0, length) or spoken_in
         return (targets.BOOTH, Derivation(mixture, close, None)) if close else (targets.NONE, None)
-
-
-def open_corpus(
-    root: Any, sources: Grouping = None, chime: Selection | dict[str, Any] | None = None, cache_dir: Path | None = None
-) -> Corpus:
-    """A corpus in any layout. `chime` is refused for the others."""
-    data = find_data(Path(root).expanduser()) if isinstance(root, str | os.PathLike) else None
-    if data is None:
-        corpus = Corpus(root, sources)
-        if chime:
-            raise LightningSepError(f"{root}: data.chime is for the CHiME layout, with data/audio/16kHz/isolated")
-        return corpus
-    selection = chime if isinstance(chime, Selection) else Selection(**chime or {})
-    return ChimeCorpus(data, sources, selection, cache_dir or default_cache_dir())

@@ -45,7 +45,7 @@ class _Loader(yaml.SafeLoader):
     """Tuples are the one tag of Python's in these files."""
 
 
-_Loader.add_constructor("tag:yaml.org,2002:python/tuple", lambda loader, node: loader.construct_sequence(node))
+_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.yaml_constructors["tag:yaml.org,2002:seq"])
 
 
 def weights_in(content: Any) -> Mapping[str, Any] | None:

@@ -17,8 +17,8 @@ from omegaconf.errors import OmegaConfBaseException
 from lightning_sep.errors import LightningSepError, first_line, nearest_path, unknown
 from lightning_sep.files import bundled, read_yaml
 from lightning_sep.overrides import assign, choices, group_file, parse
+from lightning_sep.training.config.saved import SavedRun
 from lightning_sep.training.config.schema import Config, schema_for, validate
-from lightning_sep.training.run.run_dir import RunDir
 
 _OWN_EXPERIMENT = "_from_file"
 # Choosing one of these replaces the section, since another part has other settings. Trainer and data presets add to it.
@@ -52,7 +52,7 @@ def _experiment(name: str) -> DictConfig:
 def _starting_point(given: dict[str, Any]) -> Config:
     if "experiment" in given:
         return cast(Config, OmegaConf.to_container(_experiment(str(given.pop("experiment")))))
-    saved = RunDir(Path(given["run_dir"])).saved_config() if given.get("run_dir") else None
+    saved = SavedRun(Path(given["run_dir"])).saved_config() if given.get("run_dir") else None
     if saved is None:
         for misspelt in difflib.get_close_matches("experiment", given, n=1):
             raise unknown("setting", misspelt, ["experiment"])

@@ -14,7 +14,8 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import Network
 from lightning_sep.networks.adapters import add_adapters
 from lightning_sep.networks.features import mixture_spectrum
-from lightning_sep.separation.chain import Separator, evaluating
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.recording import evaluating
 from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
 from lightning_sep.training.cluster import gather

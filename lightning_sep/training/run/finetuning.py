@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_sep.data.datamodule import SeparationDataModule
-from lightning_sep.data.layouts.chime import open_corpus
+from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.metrics.ratios import track_sdr
 from lightning_sep.metrics.statistics import median

@@ -9,7 +9,7 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.storage.loading import load
 from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAverage, ResumePoint
-from lightning_sep.training.callbacks.progress import SeedEachBatch, StageProgress, ValidateAtEnd
+from lightning_sep.training.callbacks.progress import SeedEachBatch, ValidateAtEnd
 from lightning_sep.training.callbacks.scores import SeparationScores
 from lightning_sep.training.callbacks.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
 from lightning_sep.training.callbacks.throughput import LeaveCoresToLoader, Throughput
@@ -19,6 +19,7 @@ from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.run.stages import Stage, module_of
 from lightning_sep.training.run.trainer import build_trainer
 from lightning_sep.training.tracking.log import RunLog
+from lightning_sep.training.tracking.stage_progress import StageProgress
 
 
 def limits(config: Config) -> dict[str, Any]:

@@ -15,12 +15,12 @@ from filelock import FileLock, Timeout
 
 from lightning_sep import __version__
 from lightning_sep.errors import LightningSepError, warn
-from lightning_sep.files import read_text, read_yaml, write_text
+from lightning_sep.files import write_text
 from lightning_sep.overrides import flatten
 from lightning_sep.separation.storage import model_file
+from lightning_sep.training.config.saved import FORMAT_VERSION, SavedRun
 from lightning_sep.training.config.schema import Config, defaults_for
 
-FORMAT_VERSION = 1
 _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
 # Changing these leaves what has been learnt meaningful. Any other change makes it another run.
 _MAY_CHANGE = (
@@ -42,28 +42,13 @@ _MAY_CHANGE = (
 )
 
 
-class RunDir:
+class RunDir(SavedRun):
     def __init__(self, path: Path) -> None:
-        self.path = path
+        super().__init__(path)
         self.model = path / model_file.FILE_NAME
-        self._config, self._record = path / "config.yaml", path / "run.json"
 
     def stage(self, name: str) -> Path:
         return self.path / "stages" / name
-
-    def record(self) -> dict[str, Any] | None:
-        """run.json: the format version, id, seed, data and library versions. None before the run's first start."""
-        if not self._record.is_file():
-            return None
-        try:
-            record = json.loads(read_text(self._record))
-            model_file.check_version(self._record, record.get("format_version"), FORMAT_VERSION)
-        except (json.JSONDecodeError, AttributeError):
-            raise LightningSepError(f"{self._record}: is damaged, or not a lightning-sep run's") from None
-        return record
-
-    def saved_config(self) -> Config | None:
-        return read_yaml(self._config) if self.record() and self._config.is_file() else None
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

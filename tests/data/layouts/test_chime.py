@@ -8,7 +8,7 @@ import soundfile
 import lightning_sep as ls
 from lightning_sep.audio import io
 from lightning_sep.data.layouts import chime_targets as truth
-from lightning_sep.data.layouts.chime import open_corpus
+from lightning_sep.data.opening import open_corpus
 from tests.support import SHARED, delayed, one_line_error, rows, sdr, voice
 
 RATE = 16000

@@ -1,4 +1,4 @@
-"""What needs no SLURM daemons. scripts/check_slurm runs against real ones."""
+"""What needs no SLURM daemons. scripts/checks/slurm runs against real ones."""
 
 import pytest
 

@@ -1,0 +1,14 @@
+"""Arguments that several commands take."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+MODEL_HELP = (
+    "A name from `list`, a model file, a run directory, a checkpoint (ours, Demucs's or a RoFormer's), "
+    "hf:OWNER/REPO[/FILE][@REVISION] or wandb:ENTITY/PROJECT/NAME:ALIAS."
+)
+Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
+Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
+ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
+Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]

@@ -1,0 +1,33 @@
+"""`demo` and `list`"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from lightning_sep.models import MODELS
+
+
+def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo")) -> None:
+    """Separate a real song, fine-tune to its four stems, and write a report."""
+    from lightning_sep.cli.demo import run_demo
+
+    run_demo(out)
+
+
+def list_choices() -> None:
+    """List the models, experiments, spatial stages, refiners and hardware presets."""
+    from lightning_sep.overrides import choices, summary
+
+    print("Models (--model NAME)")
+    for name, purpose in MODELS.items():
+        print(f"  {name:23}{purpose}")
+    for group, title in (
+        ("experiment", "Experiments"),
+        ("spatial", "Spatial stages"),
+        ("refiner", "Refiners"),
+        ("trainer", "Hardware"),
+    ):
+        print(f"{title} ({group}=NAME)")
+        for name in choices(group):
+            print(f"  {name:23}{summary(group, name)}")

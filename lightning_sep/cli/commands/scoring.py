@@ -1,0 +1,79 @@
+"""`evaluate` and `compare`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from lightning_sep.cli.commands.options import MODEL_HELP, Device, Settings
+
+
+def evaluate(
+    references: Annotated[Path, Option(help="A corpus with the true stems.")],
+    out: Annotated[Path, Option(help="Where the scores go.")],
+    settings: Settings = None,
+    model: Annotated[str | None, Option(help=MODEL_HELP)] = None,
+    estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
+    anchor: Annotated[
+        str | None,
+        Option(help="mixture, unprocessed, delay_and_sum, or oracle_ and one of binary, ratio, wiener and spectra."),
+    ] = None,
+    split: Annotated[str | None, Option(help="train, valid or test. Default: test, or the only split.")] = None,
+    protocol: Annotated[str, Option(help="v4 (1 s windows), v3 (whole track) or sisec2016.")] = "v4",
+    window: Annotated[float | None, Option(help="Seconds, in place of the protocol's.")] = None,
+    hop: Annotated[float | None, Option(help="Seconds between windows.")] = None,
+    round_references: Annotated[
+        bool, Option("--round-references", help="To 16 bits; for MP3, Ogg or AAC stems.")
+    ] = False,
+    metrics: Annotated[str, Option(help="Also wer, stoi and pesq. sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
+    recognizer: Annotated[str, Option(help="For wer: a Whisper model's name or folder.")] = "openai/whisper-small",
+    channel: Annotated[int | None, Option(min=1, help="Score the images at this microphone only.")] = None,
+    steps: Annotated[bool, Option("--steps", help="Also score after each spatial update and refiner.")] = False,
+    museval: Annotated[bool, Option("--museval", help="Score with museval itself. Needs FFmpeg.")] = False,
+    examples: Annotated[int, Option(min=0, help="Tracks to listen to in the report.")] = 3,
+    name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in OUT.")] = False,
+    device: Device = "auto",
+) -> None:
+    """Score a model, a folder of estimates or an anchor, and write a report.
+
+    Run it again to continue after an interruption. Settings such as spatial=mask, spatial.spatial_updates=8 or
+    refiners=0 change a model's chain; 'data.sources=[vocals,accompaniment]' groups the stems.
+    """
+    from lightning_sep.cli.evaluate import choose_system, run_evaluation
+    from lightning_sep.cli.model import choose_device
+    from lightning_sep.evaluation.evaluate import Evaluation
+    from lightning_sep.metrics.protocol import get_protocol
+
+    device = choose_device(device)
+    system, grouping, chime = choose_system(model, estimates, anchor, settings or [], device)
+    evaluation = Evaluation(
+        system,
+        references,
+        out,
+        split=split,
+        protocol=get_protocol(protocol, window, hop, round_references),
+        metrics=[metric.strip() for metric in metrics.lower().split(",")],
+        sources=grouping,
+        steps=steps,
+        use_museval=museval,
+        example_count=examples,
+        name=name,
+        chime=chime,
+        channel=channel,
+        recognizer=recognizer,
+        device=device,
+    )
+    if not run_evaluation(evaluation, overwrite):
+        raise typer.Exit(1)
+
+
+def compare(
+    results: Annotated[list[Path], Argument(help="Folders that evaluate wrote.", show_default=False)],
+    out: Annotated[Path, Option(help="Where the comparison goes.")],
+) -> None:
+    """Put results side by side, with intervals and significance tests."""
+    from lightning_sep.cli.evaluate import run_comparison
+
+    run_comparison(results, out)

@@ -1,0 +1,59 @@
+"""MUSDB18: stem files, its validation songs, and `musdb.DB` objects."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from lightning_sep.data.layouts.listing import (
+    Entry,
+    Listing,
+    folder_entry,
+)
+from lightning_sep.errors import LightningSepError
+from lightning_sep.files import bundled, read_yaml
+
+_STEM_SUFFIX = ".stem.mp4"
+
+
+@functools.cache
+def musdb_facts() -> dict[str, list[str]]:
+    return read_yaml(bundled("data") / "musdb18.yaml")
+
+
+def is_stem_file(path: Path) -> bool:
+    return path.name.lower().endswith(_STEM_SUFFIX)
+
+
+def stem_file_entry(path: Path) -> Entry:
+    """A MUSDB18 track, whose stems are the streams of one file."""
+    streams = {name: (path, index) for index, name in enumerate(musdb_facts()["streams"])}
+    return Entry(path.name[: -len(_STEM_SUFFIX)], path, streams)
+
+
+def with_musdb_validation(root: Path, splits: dict[str, list[Entry]]) -> Listing:
+    """Name the layout, and set aside musdb's validation songs if this is MUSDB18."""
+    entries = [entry for found in splits.values() for entry in found]
+    listed = set(musdb_facts()["validation"])
+    if any(is_stem_file(entry.path) for entry in entries):
+        layout = "musdb18"
+    elif any(entry.name in listed for entry in entries):
+        layout = "musdb18_hq"
+    else:
+        return Listing(root, "folders", splits)
+    valid = [entry for entry in splits.get("train", []) if entry.name in listed]
+    if valid and "valid" not in splits:
+        splits = {**splits, "train": [entry for entry in splits["train"] if entry.name not in listed], "valid": valid}
+    return Listing(root, layout, splits)
+
+
+def list_musdb(database: Any) -> Listing:
+    """The tracks that a `musdb.DB` holds, so its `subsets` and `split` are respected."""
+    splits: dict[str, list[Entry]] = {}
+    for track in database.tracks:
+        path = Path(track.path)
+        splits.setdefault(track.subset, []).append(
+            folder_entry(path.parent) if database.is_wav else stem_file_entry(path)
+        )
+    if not splits:
+        raise LightningSepError(f"{database.root}: the musdb.DB holds no tracks; check its root and is_wav")
+    return with_musdb_validation(Path(database.root), splits)

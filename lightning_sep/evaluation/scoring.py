@@ -1,0 +1,81 @@
+"""One track's scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lightning_sep.data.corpus import Track
+from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.evaluation import examples
+from lightning_sep.evaluation.museval_scorer import score_with_museval
+from lightning_sep.evaluation.results import Results, TrackScores
+from lightning_sep.evaluation.speech import SpeechScorer
+from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.metrics.ratios import si_sdr, track_sdr
+from lightning_sep.separation.downmix import speech_index
+
+
+@dataclass(frozen=True)
+class TrackScorer:
+    """See `Evaluation` for the arguments."""
+
+    system: System
+    results: Results
+    speech: SpeechScorer | None
+    use_museval: bool
+    steps: bool
+    channel: int | None
+
+    def _bss_eval(self, *arguments: Any) -> dict[str, np.ndarray]:
+        protocol = self.results.protocol
+        return score_with_museval(protocol, *arguments) if self.use_museval else protocol.score(*arguments)
+
+    def _heard(self, track: Track, mixture: np.ndarray) -> np.ndarray:
+        context = track.context()
+        return np.concatenate([context, mixture], axis=1) if context.size else mixture
+
+    def _estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        if self.system.needs_references and not track.files:
+            raise LightningSepError(f"{track.name}: has no ground truth, which an oracle needs")
+        heard = self._heard(track, mixture) if isinstance(self.system, Model) else mixture
+        return self.system.estimate(track, heard, references)[..., -mixture.shape[-1] :]
+
+    def score(self, views: Sequence[Track], fingerprint: str, is_example: bool) -> TrackScores:
+        """`views` are the track under each grouping of its stems. An example also gets its clips written."""
+        results, scores, name = self.results, TrackScores(fingerprint=fingerprint), views[0].name
+        for track in views:
+            mixture, references = track.load()
+            sources, rate = list(track.sources), track.sample_rate
+            estimates = self._estimate(track, mixture, references)
+            scores.ground_truth = track.ground_truth
+            if self.speech:
+                index = speech_index(sources)
+                clean = references[index, track.channel_of()] if track.files else None
+                scores.speech = self.speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
+            scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
+            references, estimates = references[:, scored], estimates[:, scored]
+            found = self._bss_eval(references, estimates, rate, results.metrics)
+            whole = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
+            for index, source in enumerate(sources):
+                scores.windows[source] = {metric: values[index] for metric, values in found.items()}
+                scores.whole[source] = {metric: float(values[index]) for metric, values in whole.items()}
+                if track.files and not references[index].any():
+                    warn(f"{name}: the reference for '{source}' is silent, so its scores are undefined")
+            if is_example:
+                examples.write_clips(
+                    results.example_folder(name), sources, mixture[scored], references, estimates, rate
+                )
+            for iteration, update, stems in self.system.trace(track, self._heard(track, mixture)) if self.steps else []:
+                stems = stems[:, scored, -mixture.shape[-1] :]
+                step = self._summarise(self._bss_eval(references, stems, rate, results.metrics), sources)
+                scores.steps.append({"iteration": iteration, "update": update, "scores": step})
+        return scores
+
+    def _summarise(self, found: dict[str, np.ndarray], sources: Sequence[str]) -> dict[str, dict[str, float]]:
+        aggregate = self.results.protocol.aggregate
+        return {
+            source: {metric: float(aggregate(values[index])) for metric, values in found.items()}
+            for index, source in enumerate(sources)
+        }

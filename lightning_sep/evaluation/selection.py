@@ -1,0 +1,62 @@
+"""Which sources are scored together, on which files, and what makes their scores doubtful."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_sep.data.corpus import Corpus, Track
+from lightning_sep.data.grouping import Grouping
+from lightning_sep.data.layouts.musdb import is_stem_file
+from lightning_sep.errors import LightningSepError
+from lightning_sep.evaluation.overlap import heard_in_training
+from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.metrics.protocol import Protocol
+
+_TWO_SOURCES = ["vocals", "accompaniment"]
+
+
+def groupings_for(corpus: Corpus, system: System, given: list[str] | None, wanted: Grouping) -> list[Grouping]:
+    """The sets of sources that are scored together. A source in several keeps the scores of the last."""
+    if isinstance(wanted, dict) and isinstance(system, Model) and given:
+        if wanted.keys() != set(given):
+            raise LightningSepError(f"sources: the model gives {', '.join(given)}, not {', '.join(wanted)}")
+        return [{name: wanted[name] for name in given}]
+    if isinstance(system, Model) or wanted is not None or given is None:
+        return [given if isinstance(system, Model) else wanted]
+    names, stems = {name.casefold() for name in given}, {stem.casefold() for stem in corpus.sources}
+    if names >= set(_TWO_SOURCES) and "vocals" in stems and "accompaniment" not in stems:
+        return [None, _TWO_SOURCES] if names >= stems else [_TWO_SOURCES]  # museval's second, two-source run
+    return [None]
+
+
+def fingerprint(paths: Sequence[Path]) -> str:
+    states = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    return hashlib.sha256(repr(states).encode()).hexdigest()[:16]
+
+
+def _ground_truth_notes(tracks: Sequence[Track], needs_transcripts: bool) -> list[str]:
+    notes = []
+    if not all(track.exact for track in tracks):
+        kinds = Counter(track.ground_truth for track in tracks)
+        listed = "; ".join(f"{kind}: {count}" for kind, count in kinds.items())
+        notes.append(f"not every track has true images, so some scores are approximate or undefined ({listed})")
+    if needs_transcripts and (lacking := sum(track.transcript is None for track in tracks)):
+        notes.append(f"{lacking} of {len(tracks)} tracks have no transcript, and are left out of the word error rate")
+    return notes
+
+
+def doubts(tracks: Sequence[Track], system: System, protocol: Protocol, metrics: set[str]) -> list[str]:
+    """What a reader of these scores should know."""
+    notes, names = _ground_truth_notes(tracks, "wer" in metrics), [track.name for track in tracks]
+    if heard := heard_in_training(names, system.training_tracks):
+        listed = "; ".join(heard[:3]) + ("; ..." if len(heard) > 3 else "")
+        notes.append(f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed})")
+    files = [file for track in tracks for file in track.files]
+    lossy = any(not file.seekable and not is_stem_file(file.path) for file in files)
+    if lossy and metrics & {"isr", "sir", "sar"} and protocol.version == "v4" and not protocol.round_references:
+        notes.append(
+            "the references are lossily compressed, which makes ISR, SIR and SAR unreliable, as in museval; "
+            "--round-references mends that. SDR is not affected"
+        )
+    return notes
