@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.files import bundled, read_text, read_yaml
+
+if TYPE_CHECKING:
+    from lightning_sep.settings import Registry
 
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
 PATH_KEYS = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
@@ -23,6 +26,11 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
         key = key.lstrip("+")
         if not equals or not key or not text:
             raise LightningSepError(f"'{override}': expected key=value")
+        if key == "imports":  # paths too
+            parsed[key] = [
+                name for part in text.removeprefix("[").removesuffix("]").split(",") if (name := part.strip(" '\""))
+            ]
+            continue
         if key in _VERBATIM:
             parsed[key] = text
             continue
@@ -66,6 +74,15 @@ def group_file(group: str, name: str) -> dict[str, Any]:
     if name not in choices(group):
         raise unknown(group, name, choices(group))
     return read_yaml(bundled("conf") / group / f"{name}.yaml")
+
+
+def named_or_file(group: str, name: str, registry: "Registry[Any]") -> dict[str, Any]:
+    """A choice under conf/, or else a registered part with its defaults."""
+    if name in choices(group):
+        return group_file(group, name)
+    if name not in list(registry):
+        raise registry.unknown(name, choices(group))
+    return {"name": name}
 
 
 def summary(group: str, name: str) -> str:

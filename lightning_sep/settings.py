@@ -1,13 +1,15 @@
 """Constructor arguments as checked, recorded settings, and classes known by a registered name."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Annotated, Any, Generic, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
 
-from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep import plugins
+from lightning_sep.errors import LightningSepError, unknown, warn
 
 Count = Annotated[int, Field(ge=0)]
 Size = Annotated[int, Field(ge=1)]
@@ -45,8 +47,7 @@ def setting_names(target: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
 
 
-def checked(init: Init) -> Init:
-    """Check an `__init__`'s arguments against its annotations and keep them as `self.settings`."""
+def _recording(init: Init, check: bool) -> Init:
     signature = inspect.signature(init)
     names = list(signature.parameters)[1:]
 
@@ -60,42 +61,85 @@ def checked(init: Init) -> Init:
         except TypeError as error:
             raise LightningSepError(f"{type(self).__name__}: {error}") from None
         bound.apply_defaults()
-        hints = get_type_hints(init, include_extras=True)
+        hints = get_type_hints(init, include_extras=True) if check else {}
         settings = {name: check_value(name, bound.arguments[name], hints.get(name, Any)) for name in names}
         init(self, **settings)
         self.settings = settings
 
+    vars(wrapper)["records_settings"] = True
     return wrapper  # type: ignore[return-value]
 
 
-class Registry(Generic[T]):
-    """Classes of one kind by name. Configurations and model files hold these names, never import paths."""
+def checked(init: Init) -> Init:
+    """Check an `__init__`'s arguments against its annotations and keep them as `self.settings`."""
+    return _recording(init, check=True)
 
-    def __init__(self, kind: str) -> None:
-        self.kind = kind
+
+def _record_settings(cls: Any) -> None:
+    """Without its arguments in the model file, a part would come back with their defaults."""
+    init = cls.__init__
+    if hasattr(init, "records_settings"):
+        return
+    if len(setting_names(init)) == len(inspect.signature(init).parameters):
+        cls.__init__ = _recording(init, check=False)
+    elif init is object.__init__ or init.__module__.startswith("torch."):  # it has no constructor of its own
+        cls.__init__ = _recording(lambda self: init(self), check=False)
+
+
+class Registry(Generic[T]):
+    """Classes of one kind by name. Configurations and model files hold these names, never import paths.
+
+    Users add to an `extensible` one; see `plugins`.
+    """
+
+    def __init__(self, kind: str, extensible: bool = False) -> None:
+        self.kind, self.extensible = kind, extensible
         self._classes: dict[str, type[T]] = {}
 
     def register(self, name: str) -> Callable[[Class], Class]:
         def add(cls: Class) -> Class:
+            known = self._classes.get(name, cls)
+            if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
+                warn(
+                    f"{cls.__name__} takes the place of {known.__module__}.{known.__name__} as the {self.kind} '{name}'"
+                )
+            if self.extensible:
+                _record_settings(cls)
             self._classes[name] = cls
             return cls
 
         return add
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._classes)
+        if self.extensible:
+            plugins.load_installed()
+        return iter(list(self._classes))
 
     def __getitem__(self, name: object) -> type[T]:
-        if not isinstance(name, str) or name not in self._classes:
-            raise unknown(self.kind, name, self._classes)
+        if not isinstance(name, str) or (name not in self._classes and name not in list(self)):
+            raise self.unknown(name)
         return self._classes[name]
+
+    def unknown(self, name: object, others: Iterable[str] = ()) -> LightningSepError:
+        error = unknown(self.kind, name, {*self._classes, *others})
+        hint = "If it is your own, give its file with --import, or as imports=[FILE] when training"
+        return (
+            LightningSepError(f"{error}{'' if str(error).endswith('?') else '.'} {hint}") if self.extensible else error
+        )
 
     def build(self, description: Mapping[str, Any], **context: Any) -> T:
         """Build from `{"name": ..., **settings}`; `context` fills in the arguments that follow the data."""
         settings = dict(description)
         cls = self[settings.pop("name", None)]
         accepted = setting_names(cls)
-        return cls(**{**{key: value for key, value in context.items() if key in accepted}, **settings})
+        arguments = {**{key: value for key, value in context.items() if key in accepted}, **settings}
+        if not self.extensible or cls.__module__.startswith("lightning_sep."):
+            return cls(**arguments)
+        import torch
+
+        # Ours can be built without memory, on the meta device. A user's may compute, or keep unsaved tensors.
+        with torch.device("cpu") if torch.get_default_device().type == "meta" else contextlib.nullcontext():
+            return cls(**arguments)
 
     def describe(self, part: T) -> dict[str, Any]:
         """The description from which `build` makes the same part again."""

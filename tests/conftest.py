@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 import time
 from types import SimpleNamespace
 
@@ -87,3 +88,22 @@ def hub(tmp_path, monkeypatch):
         monkeypatch.setattr(_http, "time", no_waiting)
         monkeypatch.setattr(file_download, "time", no_waiting)
         yield server
+
+
+@pytest.fixture
+def forgetting(monkeypatch, tmp_path):
+    """What a test imports ends with it."""
+    from lightning_sep import plugins
+    from lightning_sep.data.layouts import LAYOUTS
+    from lightning_sep.networks import ESTIMATORS, REFINERS
+    from lightning_sep.spatial import SPATIAL_STAGES
+    from lightning_sep.training import MODULES
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr(plugins, "_imported", {})
+    for registry in (ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
+        monkeypatch.setattr(registry, "_classes", dict(registry._classes))
+    yield
+    for name in ("frame_mask", "mine"):
+        sys.modules.pop(name, None)

@@ -1,8 +1,6 @@
 import re
 import shlex
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -19,13 +17,15 @@ def blocks(page, language):
 
 
 @pytest.fixture
-def workspace(tmp_path, monkeypatch, corpus, trained, hub):
+def workspace(tmp_path, monkeypatch, corpus, trained, hub, forgetting):
     """The names that the examples use."""
     monkeypatch.chdir(tmp_path)
     Path("ROOT").symlink_to(corpus)
     write_bag(hub.root / "adefossez/HTDemucs")
+    Path("examples").symlink_to(ROOT / "examples")
     Path("runs").mkdir()
-    Path("runs/first").symlink_to(trained)
+    for name in ("first", "mine"):
+        Path("runs", name).symlink_to(trained)
     write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")
     write_track(tmp_path / "album", {"one": stems().sum(0)})
     shutil.copy("song.mp3", "my_song.mp3")
@@ -47,13 +47,6 @@ def test_links_lead_somewhere(page):
 def test_the_python_examples_run(workspace):
     exec("\n".join(blocks(ROOT / "docs/python.md", "python")), {})
     assert Path("own.safetensors").is_file()
-
-
-def test_the_example_of_a_new_network_runs(tmp_path):
-    (example,) = blocks(ROOT / "docs/adding-a-model.md", "python")
-    trained = "sum(stem.square().sum() for stem in chain(torch.randn(1, 2, 4000))[0]).backward()"
-    check = f"{trained}\nassert chain.estimator.hidden.weight.grad.any() and list(stems) == ['vocals', 'bass']"
-    subprocess.run([sys.executable, "-c", example + check], cwd=tmp_path, check=True)  # it registers a name
 
 
 @pytest.mark.parametrize(

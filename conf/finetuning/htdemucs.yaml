@@ -6,7 +6,7 @@ always: # the cost, rate and clipping with which its authors fine-tune
   optimizer: {lr: 1.0e-4, weight_decay: 0.0}
   trainer: {max_steps: 2000, gradient_clip_val: 5.0}
 
-new_sources: # for a split or fresh head; docs/results.md has the comparison that chose this
+new_sources: # for a split, lent or fresh head; docs/results.md has the comparison that chose this
   model:
     module: {cost: sdr}
   data: {excerpt_seconds: 1.5, batch_size: 1}
@@ -14,6 +14,7 @@ new_sources: # for a split or fresh head; docs/results.md has the comparison tha
     name: muon
     lr: 3.0e-3
     freeze: [encoder, tencoder, freq_emb, crosstransformer, channel_upsampler, channel_upsampler_t]
+  trainer: {max_steps: 1200}
 
 lora: # with optimizer.lora=RANK
   optimizer: {name: adamw, lr: 1.0e-3, freeze: []}

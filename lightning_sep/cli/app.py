@@ -2,7 +2,7 @@
 
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -13,6 +13,7 @@ from lightning_sep.cli.commands import data, overview, scoring, separating, trai
 from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.errors import Interrupted, LightningSepError
 
+_UsageError: Any = typer.BadParameter.__base__  # Click's, or that of the copy of Click in newer Typers
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     overview.demo,
@@ -47,7 +48,14 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command. LIGHTNING_SEP_DEBUG=1 shows the traceback behind a one-line error."""
     try:
         with plain_warnings():
-            app(arguments, prog_name="lightning-sep")
+            sys.exit(app(arguments, prog_name="lightning-sep", standalone_mode=False) or 0)
+    except _UsageError as error:
+        if type(error).__name__ == "NoArgsIsHelpError":
+            error.show()
+        else:
+            command = error.ctx.command_path if error.ctx else "lightning-sep"
+            report("error", f"{error.format_message()} See '{command} --help'.")
+        sys.exit(2)
     except Interrupted as stop:
         report("stopped", stop)
         sys.exit(128 + stop.signal)

@@ -47,7 +47,7 @@ def run_evaluation(evaluation: Evaluation, overwrite: bool) -> bool:
     """Returns whether every track was scored."""
     failures = evaluation.run(overwrite)
     for name, error in failures.items():
-        report("error", error if name in str(error) else f"{name}: {error}")
+        report("error", error, None if name in str(error) else name)
     if evaluation.results.tracks:
         for table in report_evaluation(evaluation.results):
             table.print()

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning_sep.errors import LightningSepWarning
+from lightning_sep.plugins import own_traceback
 
 
 def printable(text: str) -> str:
@@ -15,9 +16,13 @@ def printable(text: str) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def report(kind: str, problem: object) -> None:
+def report(kind: str, problem: object, subject: object = None) -> None:
+    """One line, after the traceback of any fault in the user's own code."""
+    if isinstance(problem, BaseException) and not isinstance(problem, Warning):
+        print(own_traceback(problem), end="", file=sys.stderr)
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}"
+    problem = problem if subject is None else f"{subject}: {problem}"
     print(f"{kind}: {' '.join(str(problem).splitlines())}", file=sys.stderr, flush=True)
 
 

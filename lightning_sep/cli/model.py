@@ -8,7 +8,7 @@ import torch
 from lightning_sep.cli.messages import printable
 from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.models import UNTRAINED
-from lightning_sep.overrides import assign, group_file, parse
+from lightning_sep.overrides import assign, named_or_file, parse
 from lightning_sep.separation.chain import Separator, Speeds
 from lightning_sep.separation.storage.builtin import model_based
 from lightning_sep.separation.storage.loading import load
@@ -39,7 +39,9 @@ def _front_end(current: FrontEnd | None, given: dict[str, Any]) -> FrontEnd | No
 
 def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: str) -> dict[str, Any]:
     """A stage's description after the settings in `given`. `others` are suggested for a key that it does not take."""
-    spatial = group_file("spatial", str(given.pop("spatial"))) if "spatial" in given else dict(current)
+    spatial = (
+        named_or_file("spatial", str(given.pop("spatial")), SPATIAL_STAGES) if "spatial" in given else dict(current)
+    )
     names = set(setting_names(SPATIAL_STAGES[spatial["name"]])) - {"sample_rate", "hop"}
     keys = {f"spatial.{name}": name for name in names}
     for key, value in given.items():

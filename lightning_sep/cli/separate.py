@@ -129,6 +129,6 @@ def separate_files(
                 print(printable(f"{recording.path} -> {_separate(system, recording, output)}"), flush=True)
             except (LightningSepError, OSError) as error:
                 named = str(recording.path) in str(error) or str(error).startswith(str(out))
-                report("error", error if named else f"{recording.path}: {error}")
+                report("error", error, None if named else recording.path)
                 succeeded = False
     return succeeded

@@ -11,6 +11,7 @@ from pathlib import Path
 import yaml
 
 from lightning_sep.errors import LightningSepError
+from lightning_sep.overrides import parse
 from lightning_sep.training.config.composing import compose
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.launch import sweeps
@@ -57,7 +58,11 @@ def _forwarding_sigterm(process: subprocess.Popen[bytes]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def start_training(model: str | None, overrides: Sequence[str], multirun: bool, show_config: bool) -> None:
+def start_training(
+    model: str | None, overrides: Sequence[str], multirun: bool, show_config: bool, imports: Sequence[str] = ()
+) -> None:
+    if imports:
+        overrides = [*overrides, f"imports=[{','.join([*parse(overrides).get('imports', []), *imports])}]"]
     runs = sweeps.expand(overrides) if multirun else [list(overrides)]
     configs = [_compose(model, each) for each in runs]
     if show_config:

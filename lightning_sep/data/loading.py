@@ -5,11 +5,13 @@ The samplers derive from `DistributedSampler` because Lightning would otherwise 
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from torch import Generator
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_collate
 
+from lightning_sep import plugins
 from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, pad
 from lightning_sep.errors import LightningSepError
 
@@ -71,6 +73,7 @@ class Loader(DataLoader[Batch]):
     def __init__(self, dataset: Excerpts | Utterances | WholeTracks, **options: Any) -> None:
         # A generator of its own: starting an epoch must not disturb the global one, which dropout uses.
         super().__init__(_CarryingErrors(dataset), collate_fn=_collate, generator=Generator(), **options)
+        self.worker_init_fn = partial(plugins.load_in_worker, plugins.loaded())
 
     def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
         for batch in super().__iter__():

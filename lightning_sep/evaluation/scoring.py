@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from lightning_sep.evaluation.museval_scorer import score_with_museval
 from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
 from lightning_sep.separation.downmix import speech_index
 
@@ -28,9 +28,13 @@ class TrackScorer:
     steps: bool
     channel: int | None
 
-    def _bss_eval(self, *arguments: Any) -> dict[str, np.ndarray]:
-        protocol = self.results.protocol
-        return score_with_museval(protocol, *arguments) if self.use_museval else protocol.score(*arguments)
+    def _bss_eval(
+        self, references: np.ndarray, estimates: np.ndarray, rate: int, factors: Factors | None
+    ) -> dict[str, np.ndarray]:
+        protocol, metrics = self.results.protocol, self.results.metrics
+        if self.use_museval:
+            return score_with_museval(protocol, references, estimates, rate, metrics)
+        return protocol.score(references, estimates, rate, metrics, factors)
 
     def _heard(self, track: Track, mixture: np.ndarray) -> np.ndarray:
         context = track.context()
@@ -56,7 +60,8 @@ class TrackScorer:
                 scores.speech = self.speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
             scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
             references, estimates = references[:, scored], estimates[:, scored]
-            found = self._bss_eval(references, estimates, rate, results.metrics)
+            factors = Factors() if self.steps else None
+            found = self._bss_eval(references, estimates, rate, factors)
             whole = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
             for index, source in enumerate(sources):
                 scores.windows[source] = {metric: values[index] for metric, values in found.items()}
@@ -69,7 +74,7 @@ class TrackScorer:
                 )
             for iteration, update, stems in self.system.trace(track, self._heard(track, mixture)) if self.steps else []:
                 stems = stems[:, scored, -mixture.shape[-1] :]
-                step = self._summarise(self._bss_eval(references, stems, rate, results.metrics), sources)
+                step = self._summarise(self._bss_eval(references, stems, rate, factors), sources)
                 scores.steps.append({"iteration": iteration, "update": update, "scores": step})
         return scores
 

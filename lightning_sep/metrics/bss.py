@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.metrics.projection import FilterBank, correlations, solve_filters, window_of
+from lightning_sep.metrics.projection import Factors, FilterBank, correlations, solve_filters, window_of
 from lightning_sep.metrics.ratios import Signals, as_pair, decibels, energy, sdr_of
 from lightning_sep.settings import Size, check_value
 
@@ -60,15 +60,15 @@ def scored_windows(references: Tensor, estimates: Tensor, spans: list[slice]) ->
     ]
 
 
-def _fit(references: Tensor, estimates: Tensor, taps: int) -> FilterBank:
+def _fit(references: Tensor, estimates: Tensor, taps: int, factors: Factors | None) -> FilterBank:
     """Filters from all reference channels to Pj and then Pall: 2 x source x channel output rows."""
     sources, channels, _ = references.shape
     auto, cross = correlations(references.flatten(0, 1), estimates.flatten(0, 1), taps)
     own = torch.zeros_like(cross)
     for source in range(sources):
         rows = slice(source * channels, (source + 1) * channels)
-        own[rows, rows] = solve_filters(auto[rows, rows], cross[rows, rows])
-    return FilterBank(torch.cat([own, own if sources == 1 else solve_filters(auto, cross)]))
+        own[rows, rows] = solve_filters(auto[rows, rows], cross[rows, rows], factors)
+    return FilterBank(torch.cat([own, own if sources == 1 else solve_filters(auto, cross, factors)]))
 
 
 def _decompose(references: Tensor, estimates: Tensor, bank: FilterBank) -> Tensor:
@@ -98,11 +98,13 @@ def bss_eval(
     hop: float | None = None,
     version: Version = "v4",
     filter_length: int = 512,
+    factors: Factors | None = None,
 ) -> BSSScores:
     """SDR, ISR, SIR and SAR: two (source, channel, sample), tensors or arrays -> four tensors (source, window).
 
     `window` and `hop` are in samples. v4 fits the filters once per track, v3 in each window. Estimates are not
     permuted. A reference that is silent throughout gets NaN, and the other sources are scored without it.
+    Calls that share `factors` and their references factorise the Gram matrices once.
     """
     version = check_value("version", version, Version)
     taps = check_value("filter_length", filter_length, Size)
@@ -123,7 +125,7 @@ def bss_eval(
     for index in scored_windows(references, estimates, spans):
         true, estimate = references[..., spans[index]], estimates[..., spans[index]]
         if version == "v3":
-            bank = _fit(true, estimate, taps)
-        bank = bank or _fit(references, estimates, taps)
+            bank = _fit(true, estimate, taps, factors)
+        bank = bank or _fit(references, estimates, taps, factors)
         scores[:, audible, index] = torch.cat([sdr_of(true, estimate)[None], _decompose(true, estimate, bank)])
     return BSSScores(*scores)

@@ -59,20 +59,35 @@ def _gram(auto: np.ndarray) -> np.ndarray:
     return blocks.transpose(0, 2, 1, 3).copy().reshape(rows * taps, rows * taps)
 
 
-def _solve(auto: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """G⁻¹ right, for G with a unit diagonal. A singular G is loaded just enough, which tends to least squares."""
+def _factorize(auto: np.ndarray) -> np.ndarray:
+    """The Cholesky factor of G with a unit diagonal. A singular G is loaded just enough, for least squares."""
     for loading in (0, 1e-13, 1e-11, 1e-9):
         gram = _gram(auto)
         np.fill_diagonal(gram, 1 + loading)
         # SciPy factorises in place; the transpose is the same matrix in LAPACK's order.
         factor, failed = lapack.dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
         if not failed:
-            return lapack.dpotrs(factor, right, lower=True)[0]
+            return factor
         del gram, factor
     raise ArithmeticError("the references' Gram matrix is not positive semi-definite")
 
 
-def solve_filters(auto: Tensor, cross: Tensor) -> Tensor:
+class Factors:
+    """Remembers factorised Gram matrices, up to a gigabyte, for scoring several estimates of the same references."""
+
+    def __init__(self) -> None:
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def of(self, auto: np.ndarray) -> np.ndarray:
+        factor = self._known.get(key := auto.tobytes())
+        if factor is None:
+            factor = _factorize(auto)
+            if factor.nbytes + sum(known.nbytes for known in self._known.values()) <= 2**30:
+                self._known[key] = factor
+        return factor
+
+
+def solve_filters(auto: Tensor, cross: Tensor, factors: Factors | None = None) -> Tensor:
     """The filters that best predict each estimate from the references, given their `correlations`.
 
     One factorisation serves all estimates.
@@ -83,7 +98,8 @@ def solve_filters(auto: Tensor, cross: Tensor) -> Tensor:
     filters = np.zeros((cross.shape[1], *cross.shape[::2]))
     if rows := _independent_rows(scaled[..., 0]):
         right = (cross * scale[:, None, None])[rows].transpose(1, 2).flatten(0, 1).cpu().numpy()
-        filters[:, rows] = _solve(scaled[rows][:, rows], right).T.reshape(len(filters), len(rows), -1)
+        factor = (factors.of if factors else _factorize)(scaled[rows][:, rows])
+        filters[:, rows] = lapack.dpotrs(factor, right, lower=True)[0].T.reshape(len(filters), len(rows), -1)
     return torch.from_numpy(filters).to(scale.device) * scale[:, None]
 
 

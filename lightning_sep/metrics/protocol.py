@@ -8,6 +8,7 @@ import numpy as np
 
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.metrics.bss import Version, bss_eval, bss_sdr
+from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import Signals
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.settings import Positive, check_value
@@ -47,13 +48,18 @@ class Protocol:
         return (references * 32768).round() / 32768 if self.round_references else references
 
     def score(
-        self, references: Signals, estimates: Signals, sample_rate: int, metrics: Sequence[str] = METRICS
+        self,
+        references: Signals,
+        estimates: Signals,
+        sample_rate: int,
+        metrics: Sequence[str] = METRICS,
+        factors: Factors | None = None,
     ) -> dict[str, np.ndarray]:
         """{metric: (source, window)}. Asking for SDR alone skips the filters."""
         references = self.prepare(references)
         if set(metrics) <= {"sdr"}:
             return {"sdr": bss_sdr(references, estimates, *self.in_samples(sample_rate)).cpu().numpy()}
-        scores = bss_eval(references, estimates, *self.in_samples(sample_rate), self.version)
+        scores = bss_eval(references, estimates, *self.in_samples(sample_rate), self.version, factors=factors)
         return {metric: getattr(scores, metric).cpu().numpy() for metric in metrics}
 
     def aggregate(self, scores: np.ndarray) -> np.ndarray:

@@ -131,8 +131,8 @@ class BandSplitRNN(ComplexEstimator):
         masks = masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
         return masks.unflatten(0, mixture.shape[:2]).transpose(1, 2) * mixture[:, None]
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        psd = super().forward(mixture)
+    def psd(self, images: Tensor, mixture: Tensor) -> Tensor:
+        psd = super().psd(images, mixture)
         if not self.second_pass or mixture.shape[1] == 1:
             return psd
         beam = beamform(mixture, ratio_mask(psd)[:, 0])

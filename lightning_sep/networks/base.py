@@ -1,7 +1,7 @@
 """The two roles that a network can have in the chain.
 
-A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them from the data. Decorate it with
-`settings.checked`, which records the arguments for the model file.
+A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them from the data. Its arguments are
+recorded for the model file, so they must be plain data; `settings.checked` also checks them against their annotations.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,6 +20,12 @@ class Network(nn.Module):
     def source_axes(self) -> dict[str, int]:
         """The tensors of `state_dict` that hold an equal block for each source, with the axis of the blocks."""
         return {}
+
+    @property
+    def can_move_heads(self) -> bool:
+        """Whether `adopt` can tell which weights belong to which source."""
+        own = type(self)
+        return bool(self.source_axes()) or (own.adopt, own._adopted) != (Network.adopt, Network._adopted)
 
     def head_parameters(self) -> list[nn.Parameter]:
         """The output layers, which LoRA trains in full."""
@@ -53,7 +59,7 @@ class Network(nn.Module):
         """After `adopt` has copied a head to several sources, make each copy give its share of the original."""
 
     def _adopted(self, trained: "Network", origins: Sequence[int | None]) -> dict[str, Tensor]:
-        return self._with_heads(trained.state_dict(), trained.settings["sources"], origins)
+        return self._with_heads(trained.state_dict(), trained.settings.get("sources", 0), origins)
 
     def _with_heads(
         self, trained: Mapping[str, Tensor], count: int, origins: Sequence[int | None]
@@ -89,8 +95,12 @@ class ComplexEstimator(Estimator):
         """
         raise NotImplementedError
 
+    def psd(self, images: Tensor, mixture: Tensor) -> Tensor:
+        """The PSDs that a spatial stage gets, from the mixture's `images`."""
+        return power(images).mean(dim=2)
+
     def forward(self, mixture: Tensor) -> Tensor:
-        return power(self.images(mixture)).mean(dim=2)
+        return self.psd(self.images(mixture), mixture)
 
 
 class Refiner(Network):
@@ -99,5 +109,5 @@ class Refiner(Network):
         raise NotImplementedError
 
 
-ESTIMATORS: Registry[Estimator] = Registry("estimator")
-REFINERS: Registry[Refiner] = Registry("refiner")
+ESTIMATORS: Registry[Estimator] = Registry("estimator", extensible=True)
+REFINERS: Registry[Refiner] = Registry("refiner", extensible=True)

@@ -149,8 +149,8 @@ class MaDTwinNet(ComplexEstimator):
         voices = (found * level * single.sgn()).unflatten(0, mixture.shape[:2]).transpose(1, 2)
         return torch.cat([voices, mixture[:, None] - voices.sum(dim=1, keepdim=True)], dim=1)
 
-    def forward(self, mixture: Tensor) -> Tensor:
-        spectra = power(self.images(mixture))
+    def psd(self, images: Tensor, mixture: Tensor) -> Tensor:
+        spectra = power(images)
         if self.prior == "mean":
             return spectra.mean(dim=2)
         loudest = spectra.sum(dim=(3, 4), keepdim=True).argmax(dim=2, keepdim=True)

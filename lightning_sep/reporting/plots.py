@@ -15,6 +15,7 @@ from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.reporting.tables import label
 
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
+_OFF_SCALE = 60  # dB. Beyond it a score is rounding error, as the mixture's SAR is, and would flatten the others
 SPECTROGRAM_RANGE = (40, 16000)  # Hz, on a logarithmic axis
 
 
@@ -28,7 +29,7 @@ def _figure(width: float, height: float, png: io.BytesIO) -> Iterator[Figure]:
 
 
 def box_plot(values: Mapping[str, Mapping[str, np.ndarray]], systems: Sequence[str]) -> bytes:
-    """{metric: {source: (system, track)}}: a panel per metric, with each track as a dot."""
+    """{metric: {source: (system, track)}}: a panel per metric, with each track as a dot, or off scale as a mark."""
     png, sources = io.BytesIO(), list(next(iter(values.values())))
     with _figure(1.2 + 2.3 * max(2, len(values)), 1.1 + 0.3 * len(sources) * (len(systems) + 0.6), png) as figure:
         panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
@@ -36,7 +37,14 @@ def box_plot(values: Mapping[str, Mapping[str, np.ndarray]], systems: Sequence[s
         for axes, (metric, by_source) in zip(panels, values.items(), strict=True):
             for row, scores in enumerate(by_source.values()):
                 for index, tracks in enumerate(scores):
-                    tracks, place = tracks[np.isfinite(tracks)], row + 0.8 * ((index + 0.5) / len(systems) - 0.5)
+                    place = row + 0.8 * ((index + 0.5) / len(systems) - 0.5)
+                    for edge, marker, beyond in ((0, "<", tracks < -_OFF_SCALE), (1, ">", tracks > _OFF_SCALE)):
+                        if beyond.any():
+                            at_edge = axes.get_yaxis_transform()
+                            axes.plot(
+                                edge, place, marker, color=f"C{index}", transform=at_edge, clip_on=False, scalex=False
+                            )
+                    tracks = tracks[np.abs(tracks) <= _OFF_SCALE]
                     boxes[index] = axes.boxplot(
                         tracks,
                         positions=[place],
@@ -48,7 +56,8 @@ def box_plot(values: Mapping[str, Mapping[str, np.ndarray]], systems: Sequence[s
                         medianprops={"color": "black"},
                     )["boxes"][0]
                     axes.plot(tracks, np.full(len(tracks), place), ".", color=f"C{index}", markersize=4)
-            axes.set_xlabel(f"{label(metric)} (dB)")
+            cut = any((np.abs(scores) > _OFF_SCALE).any() for scores in by_source.values())
+            axes.set_xlabel(f"{label(metric)} (dB{f'; marks are past ±{_OFF_SCALE}' * cut})")
             axes.grid(axis="x", alpha=0.3)
         panels[0].set_yticks(range(len(sources)), sources)
         panels[0].set_ylim(len(sources) - 0.5, -0.5)

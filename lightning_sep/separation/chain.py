@@ -1,7 +1,6 @@
 """waveform → STFT → estimator → (spatial stage → refiner)* → spatial stage → inverse STFT → stems"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -10,18 +9,18 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from lightning_sep.aliases import forwarding
-from lightning_sep.audio.stft import STFT, power
+from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks import (
     ESTIMATORS,
     REFINERS,
-    ComplexEstimator,
     Estimator,
     Network,
     Refiner,
     WaveformEstimator,
 )
 from lightning_sep.separation import recording
+from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.separation.limits import check_sizes
 from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, DirectEstimates, SpatialResult, SpatialStage
@@ -143,8 +142,18 @@ class Separator(nn.Module):
 
     def with_refiners(self, count: int) -> "Separator":
         """A chain that shares this one's parts, up to its first `count` refiners."""
-        parts: Any = (self.stft, self.estimator, self.spatial, self.refiners[:count], self.front_end)
-        shorter = Separator(self.sources, self.sample_rate, *parts, speeds=self.speeds, outputs=self.outputs)  # type: ignore[misc]
+        refiners = cast(list[Refiner], self.networks[1 : 1 + count])
+        shorter = Separator(
+            self.sources,
+            self.sample_rate,
+            self.stft,
+            self.estimator,
+            self.spatial,
+            refiners,
+            self.front_end,
+            self.speeds,
+            self.outputs,
+        )
         shorter.provenance = dict(self.provenance)
         return shorter
 
@@ -163,31 +172,9 @@ class Separator(nn.Module):
         """What the networks get of an analysed (..., channel, frequency, frame)."""
         return delay_and_sum(spectrum) if self.front_end else spectrum
 
-    @property
-    def gives_images(self) -> bool:
-        return isinstance(self.estimator, ComplexEstimator | WaveformEstimator)
-
-    def images(self, mixture: Tensor, length: int | None = None) -> Tensor:
-        """The estimator's own images of an analysed mixture of `length` samples, if it `gives_images`."""
-        if isinstance(self.estimator, WaveformEstimator):
-            waveform = self.stft.inverse(mixture, length or max(1, (mixture.shape[-1] - 1) * self.stft.hop))
-            return self.stft(self.estimator.waveforms(waveform))
-        return cast(ComplexEstimator, self.estimator).images(mixture)
-
     def iterations(self, mixture: Tensor, length: int | None = None) -> Iterator[tuple[Tensor, Tensor | None]]:
         """The PSDs after each network in turn, with the spatial covariances so far; see `estimate`."""
-        heard, covariance = self.heard(mixture), None
-        if self.spatial.takes_images and self.gives_images:
-            psd = self.images(mixture, length)
-        elif isinstance(self.estimator, WaveformEstimator):
-            psd = power(self.images(heard, length)).mean(dim=2)
-        else:
-            psd = self.estimator(heard)
-        yield psd, covariance
-        for refiner in self.refiners:
-            result = self.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
-            psd, covariance = refiner(result.spectra, heard), result.spatial_covariance
-            yield psd, covariance
+        return map(ChainPass(self, mixture, length=length).estimate, range(len(self.networks)))
 
     def estimate(
         self, mixture: Tensor, refiners: int | None = None, length: int | None = None
@@ -197,7 +184,7 @@ class Separator(nn.Module):
         mixture: complex (batch, channel, frequency, frame). PSDs: (batch, source, frequency, frame), or the estimator's
         own images for a spatial stage that takes them. `length` is the samples that the mixture was made from.
         """
-        return next(islice(self.iterations(mixture, length), len(self.refiners[:refiners]), None))
+        return ChainPass(self, mixture, length=length).estimate(refiners)
 
     def forward(self, waveform: Tensor) -> Tensor:
         """(batch, channel, sample) at the model's rate -> (batch, source, channel, sample). Differentiable."""

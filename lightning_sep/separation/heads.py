@@ -44,11 +44,14 @@ def chosen(parents: Sequence[str], sources: Sequence[str], choices: HeadChoices 
     return members
 
 
-def guess(parents: Sequence[str], sources: Sequence[str], choices: HeadChoices | None = None) -> dict[str, list[str]]:
+def guess(
+    parents: Sequence[str], sources: Sequence[str], choices: HeadChoices | None = None, lend: bool = False
+) -> dict[str, list[str]]:
     """The likeliest start of the sources that `chosen` leaves open, going by their names.
 
     A kick starts from the drums, an accompaniment from all that nothing else takes, and any other instrument from
-    the parent's catch-all source.
+    the parent's catch-all source. With `lend`, such instruments get a spare head each if there are enough: that starts
+    worse than equal shares of one head, but soon learns faster, since the network already tells those heads apart.
     """
     known = chosen(parents, sources, choices)
     guessed: dict[str, list[str]] = {name: [] for name in sources if name not in known}
@@ -63,8 +66,10 @@ def guess(parents: Sequence[str], sources: Sequence[str], choices: HeadChoices |
         return [parent for parent in parents if parent not in taken]
 
     left = unclaimed()
-    for name in open_:
-        guessed[name] = (left or catch_all) if len(open_) == 1 else (catch_all or left)
+    lend = lend and 1 < len(open_) <= len(left) and "rest" not in map(_kind, open_)
+    for index, name in enumerate(open_):
+        shared = (left or catch_all) if len(open_) == 1 else (catch_all or left)
+        guessed[name] = [left[index - len(open_)]] if lend else shared
     # What the corpus calls `other` holds all that it has no stem for, such as the drums beside `vocals` and `other`.
     given = {name.casefold() for name in choices or {}}
     for name in sources:
@@ -80,12 +85,14 @@ class Heads:
     members: {source: the parent's sources that it starts from}; none for a fresh head.
     outputs, origins, shares: for each output, the index of the source that it is added to, the parent's output that
         it starts from, and its share of that.
+    guessed: the sources whose members the user did not choose.
     """
 
     members: dict[str, list[str]]
     outputs: list[int]
     origins: list[int | None]
     shares: list[float]
+    guessed: Sequence[str] = ()
 
     @classmethod
     def plan(
@@ -99,7 +106,9 @@ class Heads:
         for index, name in enumerate(sources):
             inherited = [origin for origin, owner in enumerate(owners) if owner in found[name]]
             pairs += [(index, origin) for origin in inherited] or [(index, None)]
-        if reorder and parent.estimator.last_is_remainder:
+        if reorder and not all(network.can_move_heads for network in parent.networks):
+            pairs.sort(key=lambda pair: len(owners) if pair[1] is None else pair[1])
+        elif reorder and parent.estimator.last_is_remainder:
             pairs.sort(key=lambda pair: pair[1] == len(owners) - 1)
         origins = [origin for _, origin in pairs]
         heirs = Counter(origins)
@@ -118,10 +127,16 @@ class Heads:
             for index, origin, share in zip(self.outputs, self.origins, self.shares, strict=True)
             if origin is None or share < 1
         }
-        return [name for index, name in enumerate(self.members) if index in unlearnt]
+        # One source of an unknown name is what the others leave. Several are on heads that were only lent.
+        strangers = [
+            name for name in self.guessed if _kind(name) not in {"rest", *filter(None, map(_kind, self.members[name]))}
+        ]
+        lent = strangers if len(strangers) > 1 else []
+        return [name for index, name in enumerate(self.members) if index in unlearnt or name in lent]
 
-    def account(self, parents: Sequence[str], guessed: Sequence[str] = ()) -> list[str]:
+    def account(self, parents: Sequence[str]) -> list[str]:
         """A line for each source, and for each of the parent's that does not go on whole."""
+        guessed = self.guessed
         heirs = Counter(member for members in self.members.values() for member in members)
         lines = []
         for name, members in self.members.items():

@@ -48,7 +48,10 @@ def transfer(parent: Separator, child: Separator, heads: Heads | None = None) ->
         try:
             network.adopt(trained, heads.origins)
         except (RuntimeError, KeyError):
-            raise LightningSepError(f"{part_name(part)}: the sizes of a trained network cannot change") from None
+            hint = (
+                "" if trained.can_move_heads else f", and for other sources {type(trained).__name__} needs source_axes"
+            )
+            raise LightningSepError(f"{part_name(part)}: the sizes of a trained network cannot change{hint}") from None
         if min(heads.shares) < 1:
             network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}

@@ -70,7 +70,7 @@ class SpatialStage(nn.Module):
         return images
 
 
-SPATIAL_STAGES: Registry[SpatialStage] = Registry("spatial stage")
+SPATIAL_STAGES: Registry[SpatialStage] = Registry("spatial stage", extensible=True)
 
 
 def check_inputs(mixture: Tensor, psd: Tensor, lengths: Tensor | None) -> None:

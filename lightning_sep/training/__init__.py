@@ -6,6 +6,7 @@ from lightning_sep.training.modules.end_to_end import EndToEndModule
 from lightning_sep.training.modules.grais import GraisModule
 from lightning_sep.training.modules.mad_twinnet import MaDTwinNetModule
 from lightning_sep.training.modules.nugraha import NugrahaModule
+from lightning_sep.training.tracking.tensorboard_log import TensorBoardLog
 from lightning_sep.training.tracking.wandb_log import WandbLog
 
 __all__ = [
@@ -16,5 +17,6 @@ __all__ = [
     "MaDTwinNetModule",
     "NugrahaModule",
     "SeparationModule",
+    "TensorBoardLog",
     "WandbLog",
 ]

@@ -46,6 +46,8 @@ def test_a_misspelt_command_gets_the_nearest(cli):
     status, _, errors = cli("seperate")
     assert status == 2
     assert "'separate'" in errors
+    assert len(errors.splitlines()) == len(cli("data", "chek")[2].splitlines()) == 1
+    assert "separate" in "".join(cli()[1:])
 
 
 @pytest.mark.parametrize(

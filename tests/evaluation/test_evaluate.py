@@ -248,3 +248,17 @@ def test_real_songs(cli, tmp_path):
     )
     assert (status, errors) == (0, "")
     assert (Results.load(tmp_path / "net").values("sir", "vocals") > 10).all()
+
+
+def test_steps_factorise_nothing_again(trained, corpus, tmp_path, monkeypatch):
+    from lightning_sep.evaluation.evaluate import Evaluation
+    from lightning_sep.evaluation.systems import Model
+    from lightning_sep.metrics import projection
+
+    original, calls = projection._factorize, []
+    monkeypatch.setattr(projection, "_factorize", lambda auto: calls.append(1) or original(auto))
+    evaluation = Evaluation(Model(ls.load(trained)), corpus, tmp_path, steps=True, example_count=0, channel=1)
+    evaluation.run()
+    assert len(calls) == 3 * 3  # tracks, times each source alone and both together
+    scores = evaluation.results.tracks["test song 0"]
+    assert scores.steps[-1]["scores"]["bass"]["sir"] == pytest.approx(scores.windows["bass"]["sir"][0], abs=0.01)

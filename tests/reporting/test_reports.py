@@ -2,6 +2,7 @@ import base64
 import io
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 import soundfile
 
@@ -87,3 +88,16 @@ def test_compare_refuses_what_cannot_be_compared(cli, scored, corpus, tmp_path):
         assert message in one_line_error(
             cli("compare", scored / "mixture", tmp_path / other, "--out", tmp_path / "out")
         )
+
+
+def test_a_score_that_is_rounding_error_does_not_flatten_the_plot(monkeypatch):
+    from matplotlib.figure import Figure
+
+    from lightning_sep.reporting.plots import box_plot
+
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    box_plot({"sar": {"vocals": np.array([[5.0, 7, 9], [210, 208, np.nan]])}}, ["model", "mixture"])
+    (axes,) = figures[0].axes
+    assert 4 < axes.get_xlim()[0] < axes.get_xlim()[1] < 10
+    assert [line.get_marker() for line in axes.lines].count(">") == 1

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from lightning_sep.cli.commands.options import Imports
 from lightning_sep.errors import LightningSepError
 
 app = typer.Typer(no_args_is_help=True, help="Check, obtain and simulate corpora.", rich_markup_mode=None)
@@ -22,6 +23,7 @@ def check(
     excerpt_seconds: Annotated[float, Option(help="Name the training tracks that are shorter than this.")] = 3.0,
     quick: Annotated[bool, Option("--quick", help="Read only the headers, not the audio.")] = False,
     strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
+    imports: Imports = None,
 ) -> None:
     """Say what a corpus holds, and list all its problems. The exit status is 1 if there is an error."""
     from lightning_sep.data.check import check_corpus
@@ -88,9 +90,12 @@ def simulate(
     layout: Annotated[str, Option(help="folders or chime3.")] = "folders",
     seed: int = 0,
     workers: Annotated[int, Option(min=1, help="Processes; they do not change the result.")] = 1,
+    imports: Imports = None,
 ) -> None:
     """Make a corpus with true images: speech in noise, or music stems in a room."""
-    given: dict[str, Any] = {key: value for key, value in locals().items() if key not in ("out", "room", "workers")}
+    given: dict[str, Any] = {
+        key: value for key, value in locals().items() if key not in ("out", "room", "workers", "imports")
+    }
     from lightning_sep.simulation.corpus import simulate as make
     from lightning_sep.simulation.recipe import Recipe
 

@@ -12,3 +12,16 @@ Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_d
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
+
+
+def _import(names: list[str] | None) -> list[str] | None:
+    from lightning_sep import plugins
+
+    plugins.load(names)
+    return names
+
+
+Imports = Annotated[
+    list[str] | None,
+    Option("--import", metavar="FILE", callback=_import, help="A file or module that registers parts of your own."),
+]

@@ -5,6 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
+from lightning_sep import plugins
+from lightning_sep.cli.commands.options import Imports
 from lightning_sep.models import MODELS
 
 
@@ -15,7 +17,7 @@ def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] 
     run_demo(out)
 
 
-def list_choices() -> None:
+def list_choices(imports: Imports = None) -> None:
     """List the models, experiments, spatial stages, refiners and hardware presets."""
     from lightning_sep.overrides import choices, summary
 
@@ -31,3 +33,15 @@ def list_choices() -> None:
         print(f"{title} ({group}=NAME)")
         for name in choices(group):
             print(f"  {name:23}{summary(group, name)}")
+    plugins.load_installed()
+    if plugins.loaded():  # the registries need torch, which is slow to import
+        from lightning_sep.data.layouts import LAYOUTS
+        from lightning_sep.networks import ESTIMATORS, REFINERS
+        from lightning_sep.spatial import SPATIAL_STAGES
+        from lightning_sep.training import MODULES
+
+        print("Your own")
+        for registry in (ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
+            for name in registry:
+                if not (module := registry[name].__module__).startswith("lightning_sep."):
+                    print(f"  {name:23}{registry.kind}, from {module}")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Device, Settings
+from lightning_sep.cli.commands.options import MODEL_HELP, Device, Imports, Settings
 
 
 def evaluate(
@@ -35,6 +35,7 @@ def evaluate(
     name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in OUT.")] = False,
     device: Device = "auto",
+    imports: Imports = None,
 ) -> None:
     """Score a model, a folder of estimates or an anchor, and write a report.
 

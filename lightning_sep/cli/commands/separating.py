@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Device
+from lightning_sep.cli.commands.options import MODEL_HELP, Device, Imports
 
 
 def separate(
@@ -26,6 +26,7 @@ def separate(
         float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
     ] = None,
     device: Device = "auto",
+    imports: Imports = None,
 ) -> None:
     """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
 

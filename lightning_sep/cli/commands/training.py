@@ -4,10 +4,12 @@ from typing import Annotated
 
 from typer import Argument
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Multirun, Settings, ShowConfig
+from lightning_sep.cli.commands.options import MODEL_HELP, Imports, Multirun, Settings, ShowConfig
 
 
-def train(settings: Settings = None, multirun: Multirun = False, show_config: ShowConfig = False) -> None:
+def train(
+    settings: Settings = None, multirun: Multirun = False, show_config: ShowConfig = False, imports: Imports = None
+) -> None:
     """Train an experiment, or resume the run in run_dir.
 
     \b
@@ -18,7 +20,7 @@ def train(settings: Settings = None, multirun: Multirun = False, show_config: Sh
     """
     from lightning_sep.cli.train import start_training
 
-    start_training(None, settings or [], multirun, show_config)
+    start_training(None, settings or [], multirun, show_config, imports or [])
 
 
 def finetune(
@@ -26,6 +28,7 @@ def finetune(
     settings: Settings = None,
     multirun: Multirun = False,
     show_config: ShowConfig = False,
+    imports: Imports = None,
 ) -> None:
     """Train a model further, on other data or for other sources.
 
@@ -38,4 +41,4 @@ def finetune(
     """
     from lightning_sep.cli.train import start_training
 
-    start_training(model, settings or [], multirun, show_config)
+    start_training(model, settings or [], multirun, show_config, imports or [])

@@ -3,7 +3,16 @@
 from pathlib import Path
 
 from lightning_sep.data.layouts.dsd100 import list_dsd100
-from lightning_sep.data.layouts.listing import SPLIT_NAMES, UNSPLIT, Entry, Listing, children, folder_entry, subfolders
+from lightning_sep.data.layouts.listing import (
+    LAYOUTS,
+    SPLIT_NAMES,
+    UNSPLIT,
+    Entry,
+    Listing,
+    children,
+    folder_entry,
+    subfolders,
+)
 from lightning_sep.data.layouts.musdb import is_stem_file, stem_file_entry, with_musdb_validation
 from lightning_sep.errors import LightningSepError, nearest_path
 
@@ -38,10 +47,21 @@ def _detect(root: Path) -> Listing | None:
     return with_musdb_validation(root, splits) if splits else None
 
 
+def registered_listing(root: Path) -> Listing | None:
+    found = {name: splits for name in LAYOUTS if (splits := LAYOUTS[name]().list_tracks(root))}
+    if len(found) > 1:
+        raise LightningSepError(f"{root}: is in the layouts {' and '.join(found)} at once; import only one of them")
+    for name, splits in found.items():
+        for split in splits.keys() - {*SPLIT_NAMES.values(), UNSPLIT}:
+            raise LightningSepError(f"the layout '{name}' gives a split '{split}'; expected train, valid or test")
+        return Listing(root, name, splits)
+    return None
+
+
 def list_folder(root: Path) -> Listing:
     if not root.is_dir():
         raise LightningSepError(f"{root}: no such folder{nearest_path(root) or '; ' + _EXPECTED}")
-    listing = _detect(root)
+    listing = registered_listing(root) or _detect(root)
     if listing is None:
         raise LightningSepError(f"{root}: no tracks found; {_EXPECTED}")
     return listing

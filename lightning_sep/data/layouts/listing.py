@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lightning_sep.audio.io import is_audio, is_hidden
 from lightning_sep.errors import LightningSepError
+from lightning_sep.settings import Registry
 
 MIXTURE = "mixture"
 MUSIC_STEMS = ("vocals", "drums", "bass", "other")
@@ -65,3 +66,14 @@ def folder_entry(*folders: Path) -> Entry:
         # Sums of the four stems, which musdb's converter writes beside them.
         files = {name: file for name, file in files.items() if name not in ("accompaniment", "linear_mixture")}
     return Entry(folders[0].name, folders[0], files, tuple(problems))
+
+
+class Layout:
+    """A way in which corpora lie on disk. Registered ones are asked before those that are built in."""
+
+    def list_tracks(self, root: Path) -> dict[str, list[Entry]] | None:
+        """{"train", "valid" or "test": its tracks}, or None if `root` is not in this layout."""
+        raise NotImplementedError
+
+
+LAYOUTS: Registry[Layout] = Registry("corpus layout", extensible=True)

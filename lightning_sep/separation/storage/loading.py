@@ -20,7 +20,7 @@ _WEIGHT_PREFIX = "separator."
 
 def read_checkpoint(path: Path, mmap: bool = True) -> dict[str, Any]:
     """A Lightning checkpoint of this project, read without running any code in it."""
-    checkpoint = pickles.read(path, mmap)
+    checkpoint = pickles.read(path, mmap, foreign=False)
     if not isinstance(checkpoint, dict) or model_file.KEY not in checkpoint:
         raise LightningSepError(f"{path}: is not a lightning-sep checkpoint")
     return checkpoint

@@ -59,9 +59,10 @@ def is_pickle(path: Path) -> bool:
         return file.read(4) == b"PK\x03\x04"
 
 
-def read(path: Path, mmap: bool = True) -> Any:
+def read(path: Path, mmap: bool = True, foreign: bool = True) -> Any:
+    """In a `foreign` file, a trainer's leftovers come back as `Inert`; otherwise they are refused."""
     try:
-        with torch.serialization.safe_globals(_stand_ins(path)), warnings.catch_warnings():
+        with torch.serialization.safe_globals(_stand_ins(path) if foreign else []), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
             return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
     except LightningSepError:

@@ -12,9 +12,11 @@ from lightning_sep.data.datasets import Batch
 from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.settings import Count, checked
 from lightning_sep.spatial import RatioMask, SpatialStage
 from lightning_sep.training.cluster import gather
+from lightning_sep.training.modules.base import SHARED_PASS
 
 _CLIP_SECONDS = 6
 
@@ -48,9 +50,9 @@ class SeparationScores(Callback):
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
-    def _score(self, separator: Separator, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
-        mixture, alignment = separator.analyze(waveform[None])
-        psd, covariance = separator.estimate(mixture, length=waveform.shape[-1])
+    def _score(self, passed: ChainPass, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
+        separator, mixture, alignment = passed.separator, passed.mixture, passed.alignment
+        psd, covariance = passed.estimate()
 
         def separate(stage: SpatialStage) -> Tensor:
             given = power(psd).mean(dim=2) if psd.is_complex() and not stage.takes_images else psd
@@ -90,7 +92,8 @@ class SeparationScores(Callback):
         assert isinstance(separator, Separator)
         names = batch.get("name") or [f"{batch_idx}.{item}" for item in range(len(batch["mixture"]))]
         for name, waveform, references in zip(names, batch["mixture"], batch["sources"], strict=True):
-            self.tracks.append((name, self._score(separator, name, waveform, references)))
+            passed = (len(names) == 1 and batch.pop(SHARED_PASS, None)) or ChainPass.of(separator, waveform[None])
+            self.tracks.append((name, self._score(passed, name, waveform, references)))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks = sorted((track for part in gather(trainer, self.tracks) for track in part), key=lambda t: t[0])

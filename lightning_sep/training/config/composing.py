@@ -11,23 +11,32 @@ from typing import Any, cast
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from lightning_sep import plugins
 from lightning_sep.errors import LightningSepError, first_line, nearest_path, unknown
 from lightning_sep.files import bundled, read_yaml
-from lightning_sep.overrides import assign, choices, group_file, parse
+from lightning_sep.overrides import assign, choices, flatten, parse
+from lightning_sep.settings import check_value
+from lightning_sep.training.config import parts
 from lightning_sep.training.config.saved import SavedRun
 from lightning_sep.training.config.schema import Config, schema_for, validate
 
 _OWN_EXPERIMENT = "_from_file"
-# Choosing one of these replaces the section, since another part has other settings. Trainer and data presets add to it.
-_REPLACED = ("model", "spatial", "optimizer", "logger", "launcher")
-_GROUPS = (*_REPLACED, "data", "trainer")
 
 
-def _register_file(path: Path) -> str:
-    """Make a user's experiment file known to Hydra."""
+def _hydra(experiment: str) -> Config:
+    with hydra.initialize_config_dir(str(bundled("conf").absolute()), version_base="1.3"):
+        return cast(Config, OmegaConf.to_container(hydra.compose("config", [f"experiment={experiment}"])))
+
+
+def _with_own(content: Config) -> Config:
+    ConfigStore.instance().store(_OWN_EXPERIMENT, content, group="experiment", package="_global_")
+    return _hydra(_OWN_EXPERIMENT)
+
+
+def _from_file(path: Path, saved: Config | None) -> Config:
     if not path.is_file():
         raise LightningSepError(f"{path}: no such experiment file{nearest_path(path)}")
     content = read_yaml(path)
@@ -36,23 +45,48 @@ def _register_file(path: Path) -> str:
     for default in content.get("defaults") or []:
         if isinstance(default, str) and default != "_self_" and default not in choices("experiment"):
             raise LightningSepError(f"{path}: {unknown('experiment', default, choices('experiment'))}")
-    ConfigStore.instance().store(_OWN_EXPERIMENT, content, group="experiment", package="_global_")
-    return _OWN_EXPERIMENT
+    config = _with_own(content)
+    if named := [key for key in parts.PARTS if "name" in parts.section_of(content, key)]:
+        base = _with_own({key: value for key, value in content.items() if key == "defaults"})
+        for key in named:  # Hydra has merged the old part's settings in
+            own = parts.section_of(content, key)
+            parts.rename(base, key, own["name"], saved)
+            wanted = {*parts.section_of(base, key), *own}
+            assign(
+                config, key, {name: value for name, value in parts.section_of(config, key).items() if name in wanted}
+            )
+        if "refiners" not in parts.section_of(content, "model"):
+            config["model"]["refiners"] = base["model"]["refiners"]
+    if config.get("imports"):
+        config["imports"] = escaped([plugins.normalized(name, path.parent) for name in _import_names(config)])
+    return config
 
 
-def _experiment(name: str) -> DictConfig:
+def _experiment(name: str, saved: Config | None = None) -> Config:
     if name.lower().endswith((".yaml", ".yml")):
-        name = _register_file(Path(name).expanduser())
-    elif name not in choices("experiment"):
+        return _from_file(Path(name).expanduser(), saved)
+    if name not in choices("experiment"):
         raise unknown("experiment", name, choices("experiment"))
-    with hydra.initialize_config_dir(str(bundled("conf").absolute()), version_base="1.3"):
-        return hydra.compose("config", [f"experiment={name}"])
+    return _hydra(name)
 
 
-def _starting_point(given: dict[str, Any]) -> Config:
+def _import_names(settings: Config) -> list[str]:
+    names = check_value("imports", settings.get("imports"), list[str] | str | None)
+    return [names] if isinstance(names, str) else names or []
+
+
+def import_own_code(config: Config, given: dict[str, Any]) -> list[str]:
+    """Import what `config` and the overrides name. Returns names that also work from another folder."""
+    names = [plugins.normalized(name) for name in _import_names(given)]
+    # One of the same file name takes the place of the other: the code has moved since the run started.
+    names[:0] = [name for name in _import_names(config) if Path(name).name not in {Path(new).name for new in names}]
+    plugins.load(names)
+    return names
+
+
+def _starting_point(given: dict[str, Any], saved: Config | None) -> Config:
     if "experiment" in given:
-        return cast(Config, OmegaConf.to_container(_experiment(str(given.pop("experiment")))))
-    saved = SavedRun(Path(given["run_dir"])).saved_config() if given.get("run_dir") else None
+        return _experiment(str(given.pop("experiment")), saved)
     if saved is None:
         for misspelt in difflib.get_close_matches("experiment", given, n=1):
             raise unknown("setting", misspelt, ["experiment"])
@@ -73,8 +107,7 @@ def finetuning_defaults(overrides: Sequence[str]) -> Config:
     """The experiment among the overrides, or else conf/finetune.yaml."""
     experiment = parse(overrides).get("experiment")
     with _one_line_errors():
-        config = _experiment(str(experiment)) if experiment else _experiment(str(bundled("conf") / "finetune.yaml"))
-        return cast(Config, OmegaConf.to_container(config))
+        return _experiment(str(experiment or bundled("conf") / "finetune.yaml"))
 
 
 @contextmanager
@@ -88,17 +121,19 @@ def _one_line_errors() -> Iterator[None]:
 def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
     """The checked settings, as plain data. Without an experiment or `base`, they start from those in `run_dir`."""
     given = parse(overrides)
+    if isinstance(given.get("model"), dict):  # as in an experiment's file
+        given = dict(flatten({"model": given.pop("model")})) | given
     literal = {key: value for key, value in given.items() if isinstance(value, Path)}
     with _one_line_errors():
-        config = copy.deepcopy(base) if base else _starting_point(given)
-        for group in _GROUPS:
-            if isinstance(given.get(group), str):
-                chosen = group_file(group, given.pop(group))
-                config[group] = chosen if group in _REPLACED else {**config[group], **chosen}
-        if "module" in given:
-            config["model"]["module"] = group_file("module", str(given.pop("module")))
-        if "refiner" in given:
-            config["model"] |= group_file("refiner", str(given.pop("refiner")))
+        saved = SavedRun(Path(given["run_dir"])).saved_config() if given.get("run_dir") else None
+        config = copy.deepcopy(base) if base else _starting_point(given, saved)
+        if imports := import_own_code(config, given):
+            config["imports"] = escaped(imports)
+        given.pop("imports", None)
+        parts.choose(config, given)
+        for key in parts.PARTS:
+            if f"{key}.name" in given:
+                parts.rename(config, key, given[f"{key}.name"], saved)
         for key, value in given.items():
             assign(config, key, None if key in literal else value)
         config = cast(Config, OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True))

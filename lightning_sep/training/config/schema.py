@@ -28,6 +28,16 @@ Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
 
 _FROM_DATA = ("bins", "sources", "sample_rate", "hop")
 _FROM_RUN = ("separator", "part", "optimizer")
+OPTIMIZER_SETTINGS: Schema = {  # of any optimiser
+    "name": str,
+    "lr": Positive,
+    "schedule": Schedule,
+    "warmup_steps": Count,
+    "milestones": list[Size] | None,
+    "freeze": list[str] | str | None,
+    "rates": dict[str, Any] | None,
+    "lora": Size | None,
+}
 _OWN_TRAINER_ARGUMENTS = (
     "logger",
     "callbacks",
@@ -52,11 +62,8 @@ def _named(registry: Registry[Any], section: Any, *but: str) -> Schema:
 
 def _optimizer_schema(section: Any) -> Schema:
     names = setting_names(OPTIMIZERS[section.get("name")]) if isinstance(section, Mapping) else []
-    own: Schema = {"name": str, "lr": Positive, "schedule": Schedule, "warmup_steps": Count}
-    own |= {"freeze": list[str] | str | None, "rates": dict[str, Any] | None, "milestones": list[Size] | None}
-    own |= {"lora": Size | None}
     numbers = {name: NonNegative for name in names if name in ("rho", "eps", "weight_decay", "momentum")}
-    return {**{name: Any for name in names if name != "params"}, **numbers, **own}
+    return {**{name: Any for name in names if name != "params"}, **numbers, **OPTIMIZER_SETTINGS}
 
 
 def schema_for(config: Config) -> Schema:
@@ -69,6 +76,8 @@ def schema_for(config: Config) -> Schema:
     return {
         "run_dir": str | None,
         "seed": Count,
+        "imports": list[str] | None,
+        "callbacks": dict[str, dict[str, Any] | None] | None,
         "data": {
             **_arguments(SeparationDataModule, "seed"),
             "augment": _arguments(Augmentation),
@@ -91,7 +100,8 @@ def schema_for(config: Config) -> Schema:
         "optimizer": _optimizer_schema(config.get("optimizer")),
         "trainer": {
             **_arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),
-            "strategy": Literal["auto", "ddp", "ddp_find_unused_parameters_true"],
+            "strategy": str,
+            "profiler": str | None,
             # The "-true" half precisions would round the waveforms and statistics too.
             "precision": Literal[32, "32", "32-true", 16, "16", "16-mixed", "bf16", "bf16-mixed"],
         },
@@ -138,7 +148,8 @@ def validate(config: Config, schema: Schema) -> Config:
         result: Config = {}
         for key, value in values.items():
             if prefix == "trainer." and key in _OWN_TRAINER_ARGUMENTS:
-                raise LightningSepError(f"trainer.{key} is set by the run itself; use your own Trainer to change it")
+                way = f"use the section {key}" if key in schema else "use your own Trainer"
+                raise LightningSepError(f"trainer.{key} is set by the run itself; {way} to change it")
             if key not in types:
                 dotted = next(flatten({f"{prefix}{key}": value}))[0]
                 elsewhere = [name for name in known if name.endswith(f".{key}")]

@@ -16,7 +16,7 @@ def _values(override: str) -> list[str]:
     key, _, text = override.partition("=")
     try:
         (parsed,) = OverridesParser.create().parse_overrides([f"key={text}"])
-        if parsed.is_sweep_override() and key.lstrip("+") not in PATH_KEYS:
+        if parsed.is_sweep_override() and key.lstrip("+") not in (*PATH_KEYS, "imports"):
             return [f"{key}={value}" for value in parsed.sweep_string_iterator()]
     except HydraException:
         pass

@@ -15,6 +15,7 @@ from lightning_sep.networks import Network
 from lightning_sep.networks.adapters import add_adapters
 from lightning_sep.networks.features import mixture_spectrum
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.separation.recording import evaluating
 from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
@@ -23,6 +24,7 @@ from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import parameter_groups
 
 _DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
+SHARED_PASS = "chain_pass"  # the key of a validation batch's `ChainPass`
 Kind = TypeVar("Kind", bound=Network)
 
 
@@ -80,21 +82,21 @@ class SeparationModule(LightningModule):
             )
         return self.network
 
+    def chain_pass(self, batch: Batch) -> ChainPass:
+        """The batch's mixture on its way through the chain. In validation, `SeparationScores` uses the same."""
+        return batch.get(SHARED_PASS) or ChainPass.of(self.separator, batch["mixture"])
+
     def spectra(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The mixture and the sources' images, complex, aligned alike by any front end."""
-        mixture, alignment = self.separator.analyze(batch["mixture"])
-        images = self.separator.stft(batch["sources"])
-        return mixture, alignment.apply(images) if alignment else images
+        passed, images = self.chain_pass(batch), self.separator.stft(batch["sources"])
+        return passed.mixture, passed.alignment.apply(images) if passed.alignment else images
 
     @torch.no_grad()
-    def input_spectra(self, mixture: Tensor) -> Tensor:
+    def input_spectra(self, mixture: Tensor, passed: ChainPass | None = None) -> Tensor:
         """The powers that the network gets: the mixture's, (batch, 1, frequency, frame), or each source's so far."""
         if self.part == 0:
             return mixture_spectrum(self.separator.heard(mixture))
-        psd, covariance = self.separator.estimate(mixture, refiners=self.part - 1)
-        result = self.separator.spatial.run(mixture, psd, spatial_covariance=covariance, images=False, spectra=True)
-        assert result.spectra is not None
-        return result.spectra
+        return (passed or ChainPass(self.separator, mixture)).refiner_input(self.part)
 
     def spaced(self, total: int, limit: int | None) -> Tensor:
         """Evenly spaced indices below `total`: at most `limit` in training, and all of them otherwise."""
@@ -188,6 +190,8 @@ class SeparationModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
         if batch:  # empty on a rank that has run out of tracks
+            if "lengths" not in batch:
+                batch[SHARED_PASS] = self.chain_pass(batch)
             self._validation_losses += [float(self._loss_of(batch))] * len(batch["mixture"])
 
     def on_validation_epoch_end(self) -> None:
@@ -220,4 +224,4 @@ class SeparationModule(LightningModule):
         self.separator.provenance = dict(saved["provenance"])
 
 
-MODULES: Registry[SeparationModule] = Registry("module")
+MODULES: Registry[SeparationModule] = Registry("module", extensible=True)

@@ -70,13 +70,14 @@ class EndToEndModule(SeparationModule):
     def loss(self, batch: Batch) -> Tensor:
         separator, waveform = self.separator, batch["mixture"]
         network, direct = self.network, separator.is_direct or not (self.through_spatial or separator.front_end)
-        if isinstance(network, WaveformEstimator) and direct and self.domain == "waveform":
+        if isinstance(network, WaveformEstimator) and direct and self.domain == "waveform" and self.training:
             return self._compare(separator.grouped(network.waveforms(waveform)), batch["sources"], waveform)
-        mixture, alignment = separator.analyze(waveform)
-        if not self.through_spatial and self.part == 0 and separator.gives_images:
-            psd, covariance = separator.images(mixture, waveform.shape[-1]), None
+        passed = self.chain_pass(batch)
+        mixture, alignment = passed.mixture, passed.alignment
+        if not self.through_spatial and self.part == 0 and passed.gives_images:
+            psd, covariance = passed.images, None
         else:
-            psd, covariance = separator.estimate(mixture, self.part, waveform.shape[-1])
+            psd, covariance = passed.estimate(self.part)
         stage = separator.spatial if self.through_spatial else DirectEstimates()
         result = stage.run(mixture, psd, spatial_covariance=covariance)
         assert result.images is not None

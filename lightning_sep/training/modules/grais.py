@@ -14,7 +14,7 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import NonNegative, Size, checked
 from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.training.modules import costs
-from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.base import MODULES, SHARED_PASS, SeparationModule
 
 
 def mask_cost(masks: Tensor, sources: Tensor, weights: Tensor | float = 1.0) -> Tensor:
@@ -76,7 +76,7 @@ class GraisModule(SeparationModule):
         if isinstance(network, DNNA):
             inputs = magnitude(mixture_spectrum(heard)) / local_level(heard, 128)
             return mask_cost(network.masks(heard, frames), sources[..., frames], inputs[..., frames] ** self.weighting)
-        separated = magnitude(self.input_spectra(mixture))[..., frames]
+        separated = magnitude(self.input_spectra(mixture, batch.get(SHARED_PASS)))[..., frames]
         if isinstance(network, DNNB):
             targets = unit_frames(sources[..., frames])[0]
             return discriminative_cost(network.enhance(separated)[0], targets, self.discrimination)

@@ -10,9 +10,10 @@ from lightning_sep.audio.stft import magnitude
 from lightning_sep.data.datasets import Batch, unpadded
 from lightning_sep.networks.dnn import SupervectorNetwork
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.settings import NonNegative, Size, checked
 from lightning_sep.training.modules import costs
-from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.base import MODULES, SHARED_PASS, SeparationModule
 
 
 @MODULES.register("nugraha")
@@ -53,15 +54,15 @@ class NugrahaModule(SeparationModule):
         return self.require(SupervectorNetwork)
 
     @torch.no_grad()
-    def inputs(self, mixture: Tensor) -> tuple[Tensor, Tensor]:
+    def inputs(self, mixture: Tensor, passed: ChainPass | None = None) -> tuple[Tensor, Tensor]:
         """√z_x or √z_j in units of the network's level, (batch, 1 or source, frequency, frame), and that level."""
         level = self.dnn.level(self.separator.heard(mixture))
-        return magnitude(self.input_spectra(mixture)) / level, level
+        return magnitude(self.input_spectra(mixture, passed)) / level, level
 
     def _example(self, batch: Batch, limit: int | None) -> tuple[Tensor, ...]:
         """The inputs, the frames chosen, and at those frames what the cost takes beside the estimate."""
         mixture, images = self.spectra(batch)
-        inputs, level = self.inputs(mixture)
+        inputs, level = self.inputs(mixture, batch.get(SHARED_PASS))
         frames = self.spaced(mixture.shape[-1], limit)
         mixture, images, level = self.separator.heard(mixture), self.separator.heard(images), level[..., frames]
         if self.cost == "ps":
@@ -74,6 +75,8 @@ class NugrahaModule(SeparationModule):
 
     def loss(self, batch: Batch) -> Tensor:
         inputs, frames, *targets = self._example(batch, self.frames_per_excerpt)
+        if passed := batch.get(SHARED_PASS):  # all frames, which the scores need too
+            return self._cost(passed.estimate(self.part)[0].sqrt() / self.dnn.level(passed.heard), *targets)
         return self._cost(self.dnn.magnitudes(inputs, frames), *targets)
 
     def _whole(self, utterance: Batch) -> tuple[Tensor, ...]:

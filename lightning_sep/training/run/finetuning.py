@@ -1,6 +1,7 @@
 """The settings of a run that starts from a trained model, and its scores before and after."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,12 @@ from lightning_sep.separation.heads import Heads, guess
 from lightning_sep.separation.storage import artifacts
 from lightning_sep.separation.storage.loading import Located, resolve
 from lightning_sep.separation.transfer import portable
-from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults
+from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults, import_own_code
+from lightning_sep.training.config.saved import SavedRun
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.modules.base import MODULES
-from lightning_sep.training.run.run_dir import RunDir
+
+_STEPS_TO_LEND = 100  # from which lent heads have caught up with shared ones; see `guess`
 
 
 def _merged(base: Config, changes: Config) -> Config:
@@ -63,15 +66,17 @@ def plan_heads(config: Config, parent: Separator, sources: Sequence[str]) -> Hea
     """A run that recorded no guesses matches heads by name and in the corpus's order, as such runs always did."""
     guessed = config["parent"].get("guessed")
     members = {**(config["model"].get("heads") or {}), **dict(guessed or [])}
-    return Heads.plan(parent, sources, members, reorder=guessed is not None)
+    return replace(Heads.plan(parent, sources, members, reorder=guessed is not None), guessed=list(dict(guessed or [])))
 
 
 def _guesses(config: Config, parent: Separator, sources: Sequence[str]) -> Config:
     """What to add to the `parent` section: pairs, since a source's name may hold a dot. A run keeps its first ones."""
-    saved = RunDir(Path(config["run_dir"]).expanduser()).saved_config() if config["run_dir"] else None
+    saved = SavedRun(Path(config["run_dir"]).expanduser()).saved_config() if config["run_dir"] else None
     if saved and saved.get("parent"):
         return {key: value for key, value in saved["parent"].items() if key == "guessed"}
-    return {"guessed": [list(pair) for pair in guess(parent.sources, sources, config["model"].get("heads")).items()]}
+    lend = not 0 <= config["trainer"].get("max_steps", -1) < _STEPS_TO_LEND
+    guessed = guess(parent.sources, sources, config["model"].get("heads"), lend)
+    return {"guessed": [list(pair) for pair in guessed.items()]}
 
 
 def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
@@ -80,8 +85,10 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     Without one they suit the network's family, and whether the corpus has sources that it must learn anew.
     """
     given = parse(overrides)
+    base = finetuning_defaults(overrides)
+    import_own_code(base, given)
     found = resolve(model, given.get("config"))
-    parent, base = found.read(), finetuning_defaults(overrides)
+    parent = found.read()
     overrides = [text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config="))]
     base |= escaped(_inherited(parent, model, found, base))
     base["data"]["sample_rate"] = parent.sample_rate

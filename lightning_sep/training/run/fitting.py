@@ -9,6 +9,7 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.storage.loading import load
 from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAverage, ResumePoint
+from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import SeedEachBatch, ValidateAtEnd
 from lightning_sep.training.callbacks.scores import SeparationScores
 from lightning_sep.training.callbacks.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
@@ -66,6 +67,7 @@ def fit_stage(
         SeedEachBatch(data.seed),
         scores,
         best,
+        *own_callbacks(config.get("callbacks")),
         ValidateAtEnd(),
     ]
     if decay := config["checkpoint"].get("average"):
@@ -74,6 +76,8 @@ def fit_stage(
     trainer = build_trainer({**config, "trainer": {**config["trainer"], **shortened}}, folder, callbacks, log)
     trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)
 
+    if config["trainer"].get("profiler"):
+        say(f"  profile: {folder}/fit-profile*.txt")
     if trainer.is_global_zero:
         score = best.best_model_score
         value = float(score) if score is not None and score.isfinite() else None

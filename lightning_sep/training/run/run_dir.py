@@ -24,6 +24,8 @@ from lightning_sep.training.config.schema import Config, defaults_for
 _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
 # Changing these leaves what has been learnt meaningful. Any other change makes it another run.
 _MAY_CHANGE = (
+    "imports",
+    "callbacks",
     "trainer.",
     "logger.",
     "launcher.",

@@ -8,12 +8,14 @@ from typing import Any
 
 import torch
 
+from lightning_sep import plugins
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.transfer import described_for, transfer
+from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import derive_seed
 from lightning_sep.training.callbacks.scores import SeparationScores
 from lightning_sep.training.callbacks.stopping import Signals
@@ -26,6 +28,7 @@ from lightning_sep.training.run.finetuning import describe_scores, load_parent, 
 from lightning_sep.training.run.fitting import fit_stage, limits
 from lightning_sep.training.run.run_dir import RunDir
 from lightning_sep.training.run.stages import Stage, describe_chain, extend, module_of, plan
+from lightning_sep.training.run.strategies import check_strategy_and_profiler
 from lightning_sep.training.run.trainer import build_trainer, quiet_lightning
 from lightning_sep.training.tracking.log import LOGGERS
 
@@ -39,6 +42,7 @@ class Run:
         for key, value in (("data.root", config["data"].get("root")), ("run_dir", config["run_dir"])):
             if value is None:
                 raise LightningSepError(f"give {key}=PATH")
+        plugins.load(config.get("imports"))  # a SLURM task gets the settings, not the command line
         self.config = config
         self.folder = RunDir(Path(config["run_dir"]).expanduser())
         self.data = SeparationDataModule(**config["data"], seed=config["seed"])
@@ -53,7 +57,7 @@ class Run:
         if parent and self.heads:
             self.outline = Separator.from_description(described_for(description, parent, self.heads))
             transfer(parent, self.outline, self.heads)
-            self.account = self.heads.account(parent.sources, list(dict(config["parent"].get("guessed", []))))
+            self.account = self.heads.account(parent.sources)
             self._trained_refiners = len(parent.refiners)
         else:
             with torch.device("meta"):
@@ -69,6 +73,8 @@ class Run:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
         endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
         build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1)
+        check_strategy_and_profiler(trainer)
+        own_callbacks(config.get("callbacks"))
         check_parts(self.outline, config["optimizer"])
         for key in ("freeze", "lora"):
             if config["optimizer"].get(key) and not self.heads:
@@ -95,7 +101,9 @@ class Run:
 
     def train(self) -> Path:
         """Train whatever is left, and return the path of the model file."""
-        build_trainer(self.config, self.folder.path, [], self.log)  # the last check: it needs the real devices
+        build_trainer(
+            self.config, self.folder.path, own_callbacks(self.config.get("callbacks")), self.log
+        )  # the last check: it needs the real devices
         with ExitStack() as stack:
             if is_first_rank():
                 stack.enter_context(self.folder.claimed())

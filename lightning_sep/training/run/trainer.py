@@ -12,6 +12,7 @@ from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.callbacks import ProgressBar as AnyProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
@@ -21,6 +22,7 @@ from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO, mod
 from lightning_sep.training.callbacks.progress import ProgressBar
 from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
 from lightning_sep.training.config.schema import Config
+from lightning_sep.training.run import strategies
 
 # Lightning's advice about things that a run does on purpose.
 _EXPECTED_WARNINGS = (
@@ -62,9 +64,15 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
         callbacks.insert(
             0, EarlyStopping(**stopping, mode=mode_of(stopping["monitor"]), check_on_train_epoch_end=False)
         )
-    settings = {"enable_progress_bar": sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
-    if settings["enable_progress_bar"]:
+    has_bar = any(isinstance(callback, AnyProgressBar) for callback in callbacks)
+    settings = {"enable_progress_bar": has_bar or sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
+    if settings["enable_progress_bar"] and not has_bar:
         callbacks.append(ProgressBar())
+    settings["profiler"] = strategies.profiler(settings.get("profiler"), folder)
+    if (
+        settings.get("strategy") == "single_device"
+    ):  # by that name Lightning would take the CPU, whatever the accelerator
+        settings["strategy"] = "auto"
 
     def build(**changes: Any) -> Trainer:
         # A run requeues through its launcher, from its own checkpoints.
@@ -78,9 +86,7 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
         if isinstance(trainer.accelerator, MPSAccelerator):  # it has no float64, which the EM needs
             trainer = build(accelerator="cpu")
         elif isinstance(trainer.strategy, DDPStrategy):
-            # Buffers are fitted once; DDP would send them (hundreds of MB for DNN_1) again at every step.
-            unused = settings.get("strategy") == "ddp_find_unused_parameters_true"
-            trainer = build(strategy=DDPStrategy(broadcast_buffers=False, find_unused_parameters=unused))
+            trainer = build(strategy=strategies.ddp(settings.get("strategy", "")))
     except (ValueError, TypeError, RuntimeError) as error:
         raise LightningSepError(f"trainer: {first_line(error)}") from None
     check_task_count(trainer.num_devices, trainer.num_nodes)

@@ -24,12 +24,14 @@ class RunLog(Logger):
     """
 
     examples = 0  # validation tracks of which `log_validation` wants clips
+    examples_every = 1  # validations
 
     def __init__(self, run_dir: Path) -> None:
         super().__init__()
         self.path = run_dir / "metrics.csv"
         self._columns = ["step", "stage", "stage_step", "epoch"]
         self.stage, self._first_step = "", 0
+        self._validations = 0
         self.stage_step = 0  # kept up to date by `StageProgress`
 
     @property
@@ -61,6 +63,15 @@ class RunLog(Logger):
 
     def finish(self, succeeded: bool) -> None:
         """The process is about to end."""
+
+    def by_stage(self, metrics: Mapping[str, float]) -> dict[str, float]:
+        """With the costs also under the stage's name, since the stages' costs are not on one scale."""
+        return {**metrics, **{f"{self.stage}/{key}": value for key, value in metrics.items() if key.endswith("/loss")}}
+
+    def wants_examples(self, scores: SeparationScores, last: bool) -> bool:
+        """Call once for each validation."""
+        self._validations += 1
+        return bool(scores.tracks) and (last or (self._validations - 1) % self.examples_every == 0)
 
     @rank_zero_only
     def begin_stage(self, name: str, first_step: int, stage_step: int) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_sep.errors import first_line, warn
@@ -15,6 +14,7 @@ from lightning_sep.separation.storage import artifacts
 from lightning_sep.settings import Count, Positive, Size, checked
 from lightning_sep.training.callbacks.scores import SeparationScores
 from lightning_sep.training.tracking.log import LOGGERS, RunLog
+from lightning_sep.training.tracking.validation import examples, track_table
 
 STEP = "trainer/global_step"
 
@@ -50,7 +50,11 @@ class WandbLog(RunLog):
         }
         self._run: Any = None
         self._parent: dict[str, Any] = {}
-        self._validations = 0
+
+    @property
+    def experiment(self) -> Any:
+        """The W&B run, on the first rank while it trains."""
+        return self._run
 
     def start(self, config: Mapping[str, Any], run_id: str) -> None:
         import wandb
@@ -88,33 +92,19 @@ class WandbLog(RunLog):
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         super().log_metrics(metrics, step)
-        # Also by stage: the stages' costs are not on one scale.
-        self._send(
-            {**metrics, **{f"{self.stage}/{key}": value for key, value in metrics.items() if key.endswith("/loss")}}
-        )
+        self._send(self.by_stage(metrics))
 
     @rank_zero_only
     def log_validation(self, scores: SeparationScores, sources: list[str], sample_rate: int, last: bool) -> None:
         import wandb
 
-        from lightning_sep.reporting.plots import spectrogram  # Matplotlib is slow to import
-
-        self._validations += 1
-        if not scores.tracks or not (last or (self._validations - 1) % self.examples_every == 0):
+        if not self.wants_examples(scores, last):
             return
-        names = list(scores.tracks[0][1])
-        rows = [
-            [track, source, *(None if np.isnan(value := found[name][index]) else value for name in names)]
-            for track, found in scores.tracks
-            for index, source in enumerate(sources)
-        ]
-        logged: dict[str, Any] = {"val/tracks": wandb.Table(columns=["track", "source", *names], data=rows)}
-        for number, (track, clips) in enumerate(scores.clips):
-            gain = 0.8 / max(np.abs(clips["mixture"]).max(), 1e-9)
-            for role, clip in clips.items():
-                clip = np.clip(gain * clip[:2], -1, 1)
-                logged[f"audio/{number}/{role}"] = wandb.Audio(clip.T, sample_rate, caption=track)
-                logged[f"spectrogram/{number}/{role}"] = wandb.Image(spectrogram(clip, sample_rate), caption=track)
+        columns, rows = track_table(scores, sources)
+        logged: dict[str, Any] = {"val/tracks": wandb.Table(columns=list(columns), data=rows)}
+        for key, track, clip, image in examples(scores, sample_rate):
+            logged[f"audio/{key}"] = wandb.Audio(clip.T, sample_rate, caption=track)
+            logged[f"spectrogram/{key}"] = wandb.Image(image, caption=track)
         self._send(logged)
 
     def artifact(self) -> str | None:

@@ -55,6 +55,7 @@ def test_the_output_is_mssts(tmp_path, family, count, channels, options):
     assert_same_output(tmp_path / "ours.safetensors", model, stems(seconds=0.1, channels=channels).sum(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLISHED)
 def test_at_the_published_sizes(tmp_path, name):
     family, count, millions, sizes = PUBLISHED[name]

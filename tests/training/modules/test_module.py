@@ -100,3 +100,28 @@ def test_logged_scores_are_those_of_separate(trained, data, tmp_path, stage):
 def test_data_with_other_sources_is_refused(data, tmp_path):
     with pytest.raises(ls.LightningSepError, match="the model has sources"):
         trainer(tmp_path, max_steps=1).fit(ls.NugrahaModule(untrained(sources=["a", "b"])), data)
+
+
+@pytest.mark.parametrize(
+    ("kind", "part", "options"),
+    [(ls.NugrahaModule, 0, {}), (ls.NugrahaModule, 1, {"cost": "kl"}), (ls.EndToEndModule, 1, {})],
+)
+def test_validation_runs_each_network_once_for_the_same_loss(corpus, tmp_path, kind, part, options):
+    separator, data, calls = untrained(), ls.SeparationDataModule(corpus, num_workers=0), []
+    module = kind(separator, part, **options).eval()
+    with torch.no_grad():
+        expected = [float(module.loss(batch)) for batch in data.validation_batches()]
+    for network in separator.networks:
+        network.output.register_forward_hook(lambda layer, *_: calls.append(layer))
+    (logged,) = trainer(tmp_path, callbacks=ls.SeparationScores()).validate(module, data, verbose=False)
+    assert [calls.count(network.output) for network in separator.networks] == [3, 3]
+    assert logged["val/loss"] == pytest.approx(sum(expected) / 3, rel=1e-4)
+
+
+def test_a_cost_on_the_networks_own_images_shares_them_with_the_em(corpus, tmp_path):
+    network, calls = ls.BandSplitRNN(33, 2, 8000, bands=2, features=4, hidden_size=4, blocks=1), []
+    network.norm.register_forward_hook(lambda *_: calls.append(1))
+    separator = ls.Separator(["vocals", "bass"], 8000, ls.STFT(64), network, ls.MultichannelEM())
+    module, data = ls.EndToEndModule(separator, through_spatial=False), ls.SeparationDataModule(corpus, num_workers=0)
+    trainer(tmp_path, callbacks=ls.SeparationScores()).validate(module, data, verbose=False)
+    assert len(calls) == 3

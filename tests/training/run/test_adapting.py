@@ -143,3 +143,13 @@ def test_settings_that_would_do_nothing_are_refused(cli, corpus, tmp_path, setti
     command = ["train", "experiment=nugraha_music_small", f"data.root={corpus}", f"run_dir={tmp_path / 'run'}"]
     assert message in one_line_error(cli(*command, setting))
     assert not Path(tmp_path / "run").exists()
+
+
+def test_unknown_instruments_borrow_a_head_each_unless_the_run_is_too_short(models, tmp_path):
+    root = make_corpus(tmp_path, {"train": 2}, ["cello", "flute", "oboe"], seconds=0.1)
+    long, short = (
+        compose_finetuning(models / "htdemucs", [f"data.root={root}", *s]) for s in ([], ["trainer.max_steps=20"])
+    )
+    assert dict(long["parent"]["guessed"]) == {"cello": ["bass"], "flute": ["other"], "oboe": ["vocals"]}
+    assert dict(short["parent"]["guessed"]) == {"cello": ["other"], "flute": ["other"], "oboe": ["other"]}
+    assert long["optimizer"] == short["optimizer"]

@@ -1,0 +1,72 @@
+"""TensorBoard: what W&B gets, but for the model as an artifact, beside the CSV log."""
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning.pytorch.utilities import rank_zero_only
+
+from lightning_sep.errors import MissingExtra
+from lightning_sep.settings import Count, Size, checked
+from lightning_sep.training.callbacks.scores import SeparationScores
+from lightning_sep.training.tracking.log import LOGGERS, RunLog
+from lightning_sep.training.tracking.validation import examples, track_table
+
+
+@LOGGERS.register("tensorboard")
+class TensorBoardLog(RunLog):
+    """Writes to `run_dir/tensorboard`. conf/logger/tensorboard.yaml explains the arguments."""
+
+    @checked
+    def __init__(self, run_dir: Path, examples: Count = 1, examples_every: Size = 5) -> None:
+        if not find_spec("tensorboard"):
+            raise MissingExtra("logger=tensorboard needs the tensorboard extra: pip install tensorboard")
+        super().__init__(run_dir)
+        self.folder, self.examples, self.examples_every = run_dir / "tensorboard", examples, examples_every
+        self._config: Mapping[str, Any] = {}
+        self._writer: Any = None
+
+    @property
+    def experiment(self) -> Any:
+        """The `SummaryWriter`, on the first rank while it trains."""
+        return self._writer
+
+    def start(self, config: Mapping[str, Any], run_id: str) -> None:
+        self._config = config
+        print(f"TensorBoard: tensorboard --logdir {self.folder}")
+
+    @rank_zero_only
+    def begin_stage(self, name: str, first_step: int, stage_step: int) -> None:
+        from torch.utils.tensorboard import SummaryWriter
+
+        super().begin_stage(name, first_step, stage_step)
+        if self._writer is None:  # TensorBoard then hides what a killed run logged after its last checkpoint
+            self._writer = SummaryWriter(str(self.folder), purge_step=self.step + 1, flush_secs=30)
+            settings = yaml.safe_dump(dict(self._config), sort_keys=False, allow_unicode=True)
+            self._writer.add_text("config", f"```\n{settings}```", self.step)
+        self._writer.add_text("stage", name, self.step)
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics(metrics, step)
+        for key, value in self.by_stage(metrics).items() if self._writer else ():
+            self._writer.add_scalar(key, value, self.step)
+
+    @rank_zero_only
+    def log_validation(self, scores: SeparationScores, sources: list[str], sample_rate: int, last: bool) -> None:
+        if not self.wants_examples(scores, last):
+            return
+        columns, rows = track_table(scores, sources)
+        lines = [columns, ["---"] * len(columns), *rows]
+        cells = [[f"{cell:.2f}" if isinstance(cell, float) else str(cell or "") for cell in line] for line in lines]
+        self._writer.add_text("val/tracks", "\n".join(" | ".join(line) for line in cells), self.step)
+        for key, _, clip, image in examples(scores, sample_rate):
+            self._writer.add_audio(f"audio/{key}", clip.mean(axis=0), self.step, sample_rate)  # it takes mono only
+            self._writer.add_image(f"spectrogram/{key}", image, self.step, dataformats="HWC")
+
+    def finish(self, succeeded: bool) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None

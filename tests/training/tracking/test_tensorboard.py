@@ -1,0 +1,30 @@
+import shutil
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.support import TINY, rows, stopping_once
+
+
+def test_it_records_what_the_csv_has_and_the_examples_through_a_restart(cli, corpus, tmp_path, monkeypatch):
+    command = ["train", *TINY, f"data.root={corpus}", f"run_dir={tmp_path}", "logger=tensorboard"]
+    command += ["trainer.max_steps=6", "trainer.log_every_n_steps=1"]
+    checkpoint = tmp_path / "stages/estimator/last.ckpt"
+    for step, keep in ((1, shutil.copy), (4, None)):
+        stopping_once(monkeypatch, step)
+        assert cli(*command)[0] == 143
+        keep and keep(checkpoint, tmp_path / "earlier")
+    shutil.move(tmp_path / "earlier", checkpoint)  # as after a kill, steps are taken again
+    assert cli(*command)[0] == 0
+
+    events = EventAccumulator(str(tmp_path / "tensorboard"), {"scalars": 0}).Reload()
+    for key in ("train/loss", "val/sdr/vocals", "perf/data_wait"):
+        logged = [
+            (int(row["step"]), pytest.approx(float(row[key]))) for row in rows(tmp_path / "metrics.csv") if row[key]
+        ]
+        assert [(event.step, event.value) for event in events.Scalars(key)] == logged
+    assert [event.step for event in events.Scalars("refiner1/train/loss")] == list(range(7, 13))
+    tags = events.Tags()
+    assert ("audio/0/vocals_estimate" in tags["audio"], "spectrogram/0/mixture" in tags["images"]) == (True, True)
+    assert b"valid song 2 | bass" in events.Tensors("val/tracks/text_summary")[-1].tensor_proto.string_val[0]
+    assert b"max_steps: 6" in events.Tensors("config/text_summary")[-1].tensor_proto.string_val[0]
