@@ -139,7 +139,9 @@ class Registry(Generic[T]):
 
         # Ours can be built without memory, on the meta device. A user's may compute, or keep unsaved tensors.
         with torch.device("cpu") if torch.get_default_device().type == "meta" else contextlib.nullcontext():
-            return cls(**arguments)
+            part = cls(**arguments)
+        vars(part).setdefault("settings", arguments)  # a constructor with **keywords could not be made to record them
+        return part
 
     def describe(self, part: T) -> dict[str, Any]:
         """The description from which `build` makes the same part again."""

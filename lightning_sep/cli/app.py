@@ -11,8 +11,12 @@ from lightning_sep import __version__
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.commands import data, overview, scoring, separating, training
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.errors import Interrupted, LightningSepError
+from lightning_sep.errors import Interrupted, LightningSepError, first_line
 
+_LESS_MEMORY = (
+    "To separate, try --block-seconds 20 or --device cpu; to train, a smaller data.batch_size or data.excerpt_seconds, "
+    "or model.activation_checkpointing=true"
+)
 _UsageError: Any = typer.BadParameter.__base__  # Click's, or that of the copy of Click in newer Typers
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
@@ -59,6 +63,11 @@ def main(arguments: list[str] | None = None) -> None:
     except Interrupted as stop:
         report("stopped", stop)
         sys.exit(128 + stop.signal)
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError" or os.environ.get("LIGHTNING_SEP_DEBUG"):  # torch's, not imported
+            raise
+        report("error", f"{first_line(error).split('. ')[0]}. {_LESS_MEMORY}")
+        sys.exit(1)
     except (LightningSepError, OSError) as error:
         if os.environ.get("LIGHTNING_SEP_DEBUG"):
             raise

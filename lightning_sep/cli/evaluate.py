@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.model import data_settings, introduce, open_model, spatial_settings
+from lightning_sep.cli.model import data_settings, describe_device, introduce, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.evaluation.evaluate import Evaluation
@@ -40,6 +40,8 @@ def choose_system(
         for key in parse(settings):
             raise unknown("setting without --model", key, ["data.sources", "data.chime"])
         system = Estimates(estimates) if estimates else Anchor(str(anchor))
+    if model is None:
+        print(describe_device("cpu"), flush=True)
     return system, grouping, data.get("chime")
 
 

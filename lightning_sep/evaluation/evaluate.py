@@ -16,7 +16,7 @@ from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.overlap import dsd100_number
 from lightning_sep.evaluation.results import Results, TrackScores, claim_folder
 from lightning_sep.evaluation.scoring import TrackScorer
-from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for
+from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, matched
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
@@ -63,7 +63,6 @@ class Evaluation:
             raise LightningSepError("only a model has steps to report")
         if use_museval:
             require_ffmpeg("museval")
-        self.system, self.steps, self.channel = system, steps, channel
         spoken = [metric for metric in SPEECH_METRICS if metric in chosen]
         self._speech = SpeechScorer(spoken, recognizer, device) if spoken else None
 
@@ -72,6 +71,9 @@ class Evaluation:
         names = [name for name in corpus.names(split) if dsd100_number(name) not in protocol.excluded]
         if not names:
             raise LightningSepError(f"{corpus.root}: the protocol excludes every track")
+        if isinstance(system, Model):
+            system, sources = matched(system, corpus, sources)
+        self.system, self.steps, self.channel = system, steps, channel
         groupings = groupings_for(corpus, system, system.sources(names, split), sources)
         corpora = [open_corpus(references, grouping, chime) for grouping in groupings]
         by_name = [{track.name: track for track in grouped.tracks(split)} for grouped in corpora]

@@ -12,8 +12,32 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.overlap import heard_in_training
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.metrics.protocol import Protocol
+from lightning_sep.separation.heads import Heads, guess
 
 _TWO_SOURCES = ["vocals", "accompaniment"]
+
+
+def matched(model: Model, corpus: Corpus, wanted: Grouping) -> tuple[Model, Grouping]:
+    """A model with more sources than are to be scored, with its stems added up; a remainder against all the rest."""
+    separator, stems = model.separator, {stem.casefold() for stem in corpus.stems}
+    lacking = [name for name in separator.sources if name.casefold() not in stems]
+    names = list(wanted or (corpus.sources if len(lacking) > 1 else separator.sources))
+    if len(names) < len(separator.sources):
+        heads = Heads.plan(separator, names, guess(separator.sources, names))
+        if Counter(heads.origins) == Counter(range(len(separator.outputs or separator.sources))):  # each output once
+            summed = separator.with_refiners(len(separator.refiners))
+            summed.sources, summed.outputs = (
+                names,
+                [heads.outputs[heads.origins.index(i)] for i in range(len(heads.origins))],
+            )
+            return Model(summed, model.name), wanted
+    # A one-stem RoFormer's `other` is all but its stem, and not the corpus's stem of that name.
+    remainder = getattr(separator.estimator, "remainder", None)
+    if remainder is not None and not (wanted or lacking or separator.outputs):
+        own = {name.casefold() for index, name in enumerate(names) if index != remainder}
+        rest = [stem for stem in corpus.stems if stem.casefold() not in own]
+        return model, {name: rest if index == remainder else [name] for index, name in enumerate(names)}
+    return model, wanted
 
 
 def groupings_for(corpus: Corpus, system: System, given: list[str] | None, wanted: Grouping) -> list[Grouping]:

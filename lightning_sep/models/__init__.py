@@ -17,7 +17,8 @@ ON_HUB = {  # where, and what
 }
 MODELS = PRETRAINED | {name: purpose for name, (_, purpose) in ON_HUB.items()} | UNTRAINED
 TERMS = {
-    "singing": "the weights of `singing` are for research use only, as MIR-1K is, and so is what is tuned from them"
+    "speech": "credit the sources on the model card of `speech`, and share what is tuned from it alike",
+    "singing": "the weights of `singing` are for research use only, as MIR-1K is, and so is what is tuned from them",
 }
 
 

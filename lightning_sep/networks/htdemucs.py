@@ -24,7 +24,7 @@ def _package_class() -> Any:
     try:
         from demucs.htdemucs import HTDemucs
     except ImportError:
-        raise MissingExtra("HTDemucs needs the demucs extra: pip install 'demucs>=4.1,<5'") from None
+        raise MissingExtra("HTDemucs needs the demucs extra: pip install '.[demucs]', or pip install demucs") from None
     return HTDemucs
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from lightning_sep.networks.uniform import Uniform
+from lightning_sep.networks.waveform import WaveformEstimator
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import NonNegative, check_value
 
@@ -14,8 +15,10 @@ _MOST_VALUES = 60 * 2 * 48000 * 4  # of all stems in a block: a minute of four s
 _OVERLAP = 4.0  # seconds. The middle half is a cross-fade; the quarters outside it only give the networks context.
 
 
-def _windows(pieces: Iterable[np.ndarray], size: int, stride: int, step: int) -> Iterator[tuple[int, np.ndarray]]:
-    """(start, samples) every `stride`. The last reaches back by whole steps, so it is about as long as the others."""
+def _windows(
+    pieces: Iterable[np.ndarray], size: int, stride: int, step: int, least: int
+) -> Iterator[tuple[int, np.ndarray]]:
+    """(start, samples) every `stride`. The last reaches back by whole steps, so that it has `least` samples."""
     held: list[np.ndarray] = []
     first = start = count = 0  # where `held` begins, where the next window does, and the samples seen
     for piece in pieces:
@@ -26,7 +29,7 @@ def _windows(pieces: Iterable[np.ndarray], size: int, stride: int, step: int) ->
             yield start, held[0][:, :size]
             start += stride
     if count > (first + size if start else 0):
-        last = min(start, max(0, count - size) // step * step)
+        last = min(start, max(0, count - least) // step * step)
         yield last, np.concatenate(held, axis=-1)[:, last - first :]
 
 
@@ -45,13 +48,17 @@ def overlap_add(
     overlap: int,
     step: int = 1,
     reorder: bool = False,
+    least: int | None = None,
 ) -> Iterator[np.ndarray]:
-    """`process`, from (channel, sample) to (source, channel, sample), on blocks of `size` that start at whole steps."""
+    """`process`, from (channel, sample) to (source, channel, sample), on blocks of `size` that start at whole steps.
+
+    The last is as long as the others, or at least `least`.
+    """
     stride = (size - overlap) // step * step
     overlap = size - stride
     fade = np.sin(np.pi / 2 * np.clip(2 * (np.arange(overlap, dtype=np.float32) + 0.5) / overlap - 0.5, 0, 1)) ** 2
     tail, done = None, 0
-    for start, samples in _windows(pieces, size, stride, step):
+    for start, samples in _windows(pieces, size, stride, step, min(size, least or size)):
         stems = process(samples)[..., done - start :]
         if tail is not None:
             stems = _matched(stems, stems[..., :overlap], tail) if reorder else stems
@@ -98,5 +105,8 @@ def separate_blocks(
     size, overlap = block_sizes(seconds, channels, len(separator.outputs or separator.sources), sample_rate)
     # Blocks that start on a frame of the whole recording give the networks the same frames.
     step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
+    least = None
+    if isinstance(separator.estimator, WaveformEstimator) and separator.is_direct:  # it sees no further than a segment
+        least = math.ceil(separator.estimator.segment_length * sample_rate / separator.sample_rate)
     reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
-    yield from overlap_add(process, whole(), size, overlap, step if step < size // 6 else 1, reorder)
+    yield from overlap_add(process, whole(), size, overlap, step if step < size // 6 else 1, reorder, least)

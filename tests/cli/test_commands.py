@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import lightning_sep as ls
 from lightning_sep.audio import io
@@ -111,3 +112,11 @@ def test_the_demo_beats_doing_nothing_without_ffmpeg(tmp_path):
 def test_the_demo_does_not_replace_other_files(cli, tmp_path):
     (tmp_path / "run").mkdir()
     assert "is not from a demo" in one_line_error(cli("demo", "--out", tmp_path))
+
+
+def test_a_gpu_that_runs_out_of_memory_gets_advice(cli, trained, song, tmp_path, monkeypatch):
+    def exhausted(*arguments):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.")
+
+    monkeypatch.setattr(ls.Separator, "forward", exhausted)
+    assert "--device cpu" in one_line_error(cli("separate", song, "--model", trained, "--out", tmp_path))

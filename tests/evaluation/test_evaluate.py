@@ -13,7 +13,8 @@ from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.overlap import heard_in_training
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, Estimates
-from tests.support import RATE, SHARED, make_corpus, one_line_error, rows, stems, write_track
+from tests.foreign import FOUR, write_bag, write_roformer
+from tests.support import RATE, SHARED, make_corpus, one_line_error, rows, sdr, stems, write_track
 
 NAMES = ["A feat. B - Song v1.2", "C - Two"]
 FAST = ["--metrics", "sdr", "--examples", "0"]
@@ -262,3 +263,28 @@ def test_steps_factorise_nothing_again(trained, corpus, tmp_path, monkeypatch):
     assert len(calls) == 3 * 3  # tracks, times each source alone and both together
     scores = evaluation.results.tracks["test song 0"]
     assert scores.steps[-1]["scores"]["bass"]["sir"] == pytest.approx(scores.windows["bass"]["sir"][0], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("names", "settings"), [(["vocals", "accompaniment"], []), (FOUR, ["data.sources=[vocals,accompaniment]"])]
+)
+def test_a_models_stems_are_added_up_for_a_coarser_corpus(cli, tmp_path, names, settings):
+    write_bag(tmp_path / "model")
+    root = make_corpus(tmp_path / "corpus", {"test": 1}, names, seconds=0.3)
+    command = ["evaluate", "--references", root, "--model", tmp_path / "model", "--metrics", "sdr", *settings]
+    assert cli(*command, "--out", tmp_path / "out")[0] == 0
+    mixture, (vocals, rest) = Corpus(root, ["vocals", "accompaniment"]).tracks("test")[0].load()
+    found = ls.load(tmp_path / "model").separate(mixture, RATE)["vocals"]
+    scores = Results.load(tmp_path / "out").tracks["test song 0"].whole
+    assert scores["vocals"]["track_sdr"] == pytest.approx(sdr(vocals, found), abs=1e-3)
+    assert scores["accompaniment"]["track_sdr"] == pytest.approx(sdr(rest, mixture - found), abs=1e-3)
+
+
+def test_a_remainder_is_scored_against_all_the_other_stems(cli, tmp_path):
+    write_roformer(tmp_path / "model/a.ckpt")
+    root = make_corpus(tmp_path / "corpus", {"test": 1}, FOUR, seconds=0.3)
+    assert (
+        cli("evaluate", "--references", root, "--model", tmp_path / "model", "--metrics", "sdr", "--out", tmp_path)[0]
+        == 0
+    )
+    assert Results.load(tmp_path).setup["stems"] == {"vocals": ["vocals"], "other": ["drums", "bass", "other"]}

@@ -70,6 +70,20 @@ def test_blocks_give_nearly_what_one_piece_gives(model):
     assert sdr(separator.stems(mixture, RATE)[0], blocks[0]) > 10
 
 
+def test_a_little_more_than_a_block_does_not_cost_two(model):
+    separator, heard = ls.load(model), []
+    predict = separator.estimator.predict
+    separator.estimator.predict = lambda waveform: heard.append(waveform.shape[-1]) or predict(waveform)
+    costs = []
+    for seconds in (24, 24.1):
+        assert sum(
+            block.shape[-1]
+            for block in ls.separate_blocks(separator, [np.ones((1, round(seconds * RATE)), "f")], RATE, 24)
+        ) == round(seconds * RATE)
+        costs.append(sum(heard) - sum(costs))
+    assert costs[1] < 1.25 * costs[0]
+
+
 def test_a_short_training_step_leaves_the_segment_alone(model):
     separator, mixture = ls.load(model), stems().sum(0)
     before = separator.stems(mixture, RATE)

@@ -51,6 +51,7 @@ def _inherited(parent: Separator, model: str | Path, found: Located, defaults: C
             "refiner_module": parent.provenance.get("refiner_module"),
             "front_end": description.get("front_end"),
             "speeds": [],  # whether they help depends on the sources
+            **{key: value for key, value in defaults["model"].items() if key in ("heads", "activation_checkpointing")},
         },
         "spatial": description["spatial"],
         "parent": {
@@ -67,6 +68,15 @@ def plan_heads(config: Config, parent: Separator, sources: Sequence[str]) -> Hea
     guessed = config["parent"].get("guessed")
     members = {**(config["model"].get("heads") or {}), **dict(guessed or [])}
     return replace(Heads.plan(parent, sources, members, reorder=guessed is not None), guessed=list(dict(guessed or [])))
+
+
+def _sources(data: Config) -> list[str] | None:
+    """None if the corpus cannot be opened. The run says why; its settings can be shown without it."""
+    cache = data.get("cache_dir") and Path(data["cache_dir"]).expanduser()
+    try:
+        return open_corpus(data.get("root"), data.get("sources"), data.get("chime"), cache).sources
+    except LightningSepError:
+        return None
 
 
 def _guesses(config: Config, parent: Separator, sources: Sequence[str]) -> Config:
@@ -97,9 +107,7 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     if recipe:
         base["model"]["module"] = recipe["always"]["model"]["module"]
     config, heads = compose(overrides, base), None
-    if (data := config["data"])["root"] is not None:
-        cache = data["cache_dir"] and Path(data["cache_dir"]).expanduser()
-        sources = open_corpus(data["root"], data["sources"], data["chime"], cache).sources
+    if sources := _sources(config["data"]):
         config["parent"] |= (guesses := _guesses(config, parent, sources))
         base["parent"] |= escaped(guesses)
         heads = plan_heads(config, parent, sources)

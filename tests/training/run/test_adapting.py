@@ -153,3 +153,10 @@ def test_unknown_instruments_borrow_a_head_each_unless_the_run_is_too_short(mode
     assert dict(long["parent"]["guessed"]) == {"cello": ["bass"], "flute": ["other"], "oboe": ["vocals"]}
     assert dict(short["parent"]["guessed"]) == {"cello": ["other"], "flute": ["other"], "oboe": ["other"]}
     assert long["optimizer"] == short["optimizer"]
+
+
+def test_heads_may_be_chosen_in_an_experiments_file(models, band, tmp_path):
+    (tmp_path / "mine.yaml").write_text("defaults: [band_split_small]\nmodel: {heads: {lead: bass}}")
+    config = compose_finetuning(models / "htdemucs", [f"experiment={tmp_path}/mine.yaml", f"data.root={band}"])
+    assert config["model"]["heads"] == {"lead": "bass"}
+    assert "lead" not in dict(config["parent"]["guessed"])
