@@ -15,6 +15,7 @@ seed: 0
 
 checkpoint:
   every_n_steps: 500
+  every_minutes: 30 # also when this long has passed since the last; null goes by steps alone
   monitor: val/loss # chooses the weights that a stage keeps; val/sdr and val/sdr/<source> work too
   average: null # such as 0.999: validate and keep a moving average of the weights, with this decay per step
 

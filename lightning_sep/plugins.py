@@ -86,11 +86,6 @@ def load_installed() -> None:
             target()
 
 
-def load_in_worker(names: list[str], worker: int) -> None:
-    """A loader's `worker_init_fn`: a worker that was spawned starts with nothing imported."""
-    load(names)
-
-
 def loaded() -> list[str]:
     return list(_imported)
 

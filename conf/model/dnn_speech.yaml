@@ -24,4 +24,4 @@ module:
   cost: kl
   l2: 1.0e-5
   frames_per_excerpt: 25
-  memory_gb: 20 # CHiME-3's training sets take 17 for a refiner
+  memory_gb: 20 # per node; CHiME-3's training sets take 17 for a refiner

@@ -1,6 +1,5 @@
 """One LightningDataModule for every corpus layout."""
 
-import os
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +19,7 @@ from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, 
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.data.reader import Reader
 from lightning_sep.data.splitting import middle, share_out, split_by_song, split_within_songs
+from lightning_sep.data.workers import cores_of_rank, own_cores, share_of_cores
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import cache_dir as default_cache_dir
 from lightning_sep.progress import progress
@@ -80,6 +80,7 @@ class SeparationDataModule(LightningDataModule):
         self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
         self._excerpt_seconds, self._passes, self._epoch_size = excerpt_seconds, passes_per_epoch, excerpts_per_epoch
         self._shares = share_out(self.train_tracks, shares) if shares else None
+        self._cores: int | None = None  # known once the ranks have met
         self.share = 0  # which of the `shares` is trained on
 
     def _with_sources(self, split: str) -> list[Track]:
@@ -107,6 +108,9 @@ class SeparationDataModule(LightningDataModule):
             track.prepare()
         self.reader.cache.fill(self._files)
 
+    def setup(self, stage: str) -> None:
+        self._cores = cores_of_rank()
+
     @property
     def _tracks(self) -> list[Track]:
         return self._shares[self.share] if self._shares else self.train_tracks
@@ -123,7 +127,9 @@ class SeparationDataModule(LightningDataModule):
         size = self._epoch_size or round(self._passes * self._one_pass)
         excerpts = self._excerpts(max(1, size // step) * step, self.seed)
         sampler = ExcerptSampler(excerpts, ranks, rank)
-        return ResumableLoader(excerpts, sampler=sampler, batch_size=self.batch_size, **self._options())
+        options = self._options()
+        options["persistent_workers"] = options["num_workers"] > 0
+        return ResumableLoader(excerpts, sampler=sampler, batch_size=self.batch_size, **options)
 
     def val_dataloader(self) -> Loader:
         return self._whole(self.valid_tracks)
@@ -158,8 +164,7 @@ class SeparationDataModule(LightningDataModule):
 
     def cores_and_workers(self) -> tuple[int, int]:
         """The cores that this rank can count on, and its loader processes."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        cores = max(1, cores // (self.trainer.num_devices if self.trainer else 1))
+        cores = self._cores or share_of_cores(own_cores(), [own_cores()])
         workers = min(8, cores - 1, max(1, cores // 4) if self._on_cpu() else cores)
         return cores, workers if self.num_workers is None else self.num_workers
 

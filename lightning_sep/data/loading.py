@@ -3,7 +3,9 @@
 The samplers derive from `DistributedSampler` because Lightning would otherwise wrap them in one.
 """
 
+import contextlib
 import math
+import os
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -13,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, default_co
 
 from lightning_sep import plugins
 from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, pad
+from lightning_sep.data.workers import start_worker, starting_deaf
 from lightning_sep.errors import LightningSepError
 
 
@@ -73,10 +76,12 @@ class Loader(DataLoader[Batch]):
     def __init__(self, dataset: Excerpts | Utterances | WholeTracks, **options: Any) -> None:
         # A generator of its own: starting an epoch must not disturb the global one, which dropout uses.
         super().__init__(_CarryingErrors(dataset), collate_fn=_collate, generator=Generator(), **options)
-        self.worker_init_fn = partial(plugins.load_in_worker, plugins.loaded())
 
     def __iter__(self) -> Iterator[Batch]:  # type: ignore[override]
-        for batch in super().__iter__():
+        self.worker_init_fn = partial(start_worker, os.getpid(), plugins.loaded())
+        with starting_deaf() if self.num_workers else contextlib.nullcontext():
+            batches = super().__iter__()
+        for batch in batches:
             if isinstance(batch, LightningSepError):
                 raise batch
             yield batch

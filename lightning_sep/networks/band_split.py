@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import magnitude, power
+from lightning_sep.networks import recurrent
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
 from lightning_sep.networks.features import cross_fade, local_level, patches
 from lightning_sep.settings import Count, Size, checked
@@ -35,7 +36,7 @@ class _Recurrence(nn.Module):
     def __init__(self, features: int, hidden: int) -> None:
         super().__init__()
         self.norm = nn.LayerNorm(features)
-        self.lstm = nn.LSTM(features, hidden, batch_first=True, bidirectional=True)
+        self.lstm = recurrent.LSTM(features, hidden, batch_first=True, bidirectional=True)
         self.output = nn.Linear(2 * hidden, features)
 
     def forward(self, sequences: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import recurrent
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, Network
 from lightning_sep.networks.features import in_chunks, local_level, patches
 from lightning_sep.settings import Count, Positive, Size, checked
@@ -77,8 +78,8 @@ class MaDTwinNet(ComplexEstimator):
         self.input_level, self.level_frames, self.input_exponent = input_level, level_frames, input_exponent
         self.reduced = min(bins, int(encoder_hz / (sample_rate / 2) * (bins - 1)) + 1)
         states = decoder_size or 2 * self.reduced
-        self.encoder = nn.GRU(self.reduced, self.reduced, batch_first=True, bidirectional=True)
-        self.decoder = nn.GRU(2 * self.reduced, states, batch_first=True)
+        self.encoder = recurrent.GRU(self.reduced, self.reduced, batch_first=True, bidirectional=True)
+        self.decoder = recurrent.GRU(2 * self.reduced, states, batch_first=True)
         self.heads = nn.ModuleList(_Head(states, bins, denoiser_size or bins // 2) for _ in range(sources - 1))
         initialize(self)
         for name, parameter in self.heads.named_parameters() if open_masks else ():

@@ -53,6 +53,16 @@ def check_task_count(devices: int, nodes: int) -> None:
     if (tasks, on_nodes) != (devices * nodes, nodes):
         hint = f"; use --nodes={nodes} --ntasks-per-node={devices}" if under_srun() else ""
         raise LightningSepError(f"{started}, but trainer.devices={devices} and trainer.num_nodes={nodes}{hint}")
+    # A batch script has the job's variables, and only srun's tasks have a step.
+    if (
+        under_srun()
+        and tasks > 1
+        and "SLURM_JOB_ID" in os.environ
+        and not {"SLURM_STEP_ID", "SLURM_STEPID"} & os.environ.keys()
+    ):
+        raise LightningSepError(
+            f"the job has {tasks} tasks, but only this one was started; put srun before the command"
+        )
 
 
 def largest(trainer: Trainer, value: int) -> int:

@@ -4,6 +4,9 @@ import hashlib
 import json
 import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from filelock import FileLock
 
 from lightning_sep.errors import LightningSepError, first_line, warn
 from lightning_sep.files import cache_dir, read_text, write_text
@@ -61,7 +64,12 @@ def fetch(model: str) -> Path:
         if logged_in():
             artifact = wandb.Api(timeout=30).artifact(reference, type="model")
             folder = cache_dir() / "artifacts" / hashlib.sha256(artifact.digest.encode()).hexdigest()[:32]
-            path = Path(artifact.get_entry(FILE_NAME).download(str(folder)))
+            path = folder / FILE_NAME
+            folder.mkdir(parents=True, exist_ok=True)
+            with FileLock(folder / ".lock"):  # every rank asks, and W&B writes its file in place
+                if not path.is_file() or path.stat().st_size != artifact.get_entry(FILE_NAME).size:
+                    with TemporaryDirectory(dir=folder) as scratch:
+                        Path(artifact.get_entry(FILE_NAME).download(scratch)).replace(path)
             remember(reference, path)
             return path
     except KeyError:

@@ -1,5 +1,6 @@
 """Checkpoints from which a stage continues exactly as if it had not stopped."""
 
+import time
 from pathlib import Path
 from typing import Any
 
@@ -76,12 +77,18 @@ class ResumePoint(Callback):
     exact from the middle of an epoch, so the saved counters always say "in epoch e, k batches done", even for k = 0.
     """
 
-    def __init__(self, folder: Path, every_n_steps: int) -> None:
+    def __init__(self, folder: Path, every_n_steps: int, every_minutes: float | None = None) -> None:
         self.path = folder / "last.ckpt"
-        self.every_n_steps = every_n_steps
+        self.every_n_steps, self.every_minutes = every_n_steps, every_minutes
+        self._saved_time = time.monotonic()
         self._saved_step = -1
         self._position: tuple[int, int] | None = None  # epoch, batches done in it
         self._saving = False
+
+    @property
+    def is_due(self) -> bool:
+        """By this rank's clock."""
+        return self.every_minutes is not None and time.monotonic() - self._saved_time >= 60 * self.every_minutes
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A new stage saves at step 0 too, which keeps its fitted statistics.
@@ -109,7 +116,7 @@ class ResumePoint(Callback):
             trainer.save_checkpoint(self.path, weights_only=False)
         finally:
             self._saving = False
-        self._saved_step = trainer.global_step
+        self._saved_step, self._saved_time = trainer.global_step, time.monotonic()
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if not self._saving or self._position is None:

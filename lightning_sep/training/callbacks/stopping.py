@@ -9,11 +9,10 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from lightning_sep.data.workers import STOP_SIGNALS
 from lightning_sep.errors import Interrupted, RunStopped
 from lightning_sep.training.callbacks.checkpoints import ResumePoint
 from lightning_sep.training.cluster import gather, largest
-
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 
 
 class Signals:
@@ -30,7 +29,7 @@ class Signals:
     def install(self) -> dict[int, Any]:
         if threading.current_thread() is not threading.main_thread():
             return {}
-        return {number: signal.signal(number, self._note) for number in _SIGNALS}
+        return {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
 
     @contextmanager
     def noted(self) -> Iterator[None]:
@@ -38,7 +37,7 @@ class Signals:
         try:
             yield
         except RuntimeError:
-            if self.received:  # the same signal ended a loader's worker or another rank first
+            if self.received:  # the same signal ended another rank first
                 raise Interrupted(self.received, "stopped") from None
             raise
         finally:
@@ -47,7 +46,7 @@ class Signals:
 
 
 class StopOnSignal(Callback):
-    """Must come after `resume` among the callbacks."""
+    """Also writes the checkpoints that are due by the clock, on which the ranks must agree. Comes after `resume`."""
 
     def __init__(self, signals: Signals, resume: ResumePoint) -> None:
         self.signals, self.resume = signals, resume
@@ -56,8 +55,12 @@ class StopOnSignal(Callback):
         self.signals.install()  # Lightning's SIGTERM handler starts a collective that the other ranks do not expect
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        if batch_idx % trainer.accumulate_grad_batches == 0 and (number := largest(trainer, self.signals.received)):
+        if batch_idx % trainer.accumulate_grad_batches:
+            return
+        number, due = divmod(largest(trainer, 2 * self.signals.received + self.resume.is_due), 2)
+        if number or due:
             self.resume.save(trainer)
+        if number:
             raise Interrupted(self.signals.received or number, f"saved at step {trainer.global_step}")
 
 

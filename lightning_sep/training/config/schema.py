@@ -114,7 +114,12 @@ def schema_for(config: Config) -> Schema:
             "config": str,
             "guessed": list[tuple[str, list[str]]],
         },
-        "checkpoint": {"every_n_steps": Size, "monitor": str, "average": Fraction | None},
+        "checkpoint": {
+            "every_n_steps": Size,
+            "every_minutes": Positive | None,
+            "monitor": str,
+            "average": Fraction | None,
+        },
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},
         "scores": _arguments(SeparationScores, "examples"),
     }

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.data.datasets import Batch
+from lightning_sep.networks import recurrent
 from lightning_sep.networks.features import patches
 from lightning_sep.networks.mad_twinnet import MaDTwinNet, initialize
 from lightning_sep.separation.chain import Separator
@@ -30,7 +31,7 @@ class Twin(nn.Module):
     def __init__(self, network: MaDTwinNet, bins: int) -> None:
         super().__init__()
         states = network.decoder.hidden_size
-        self.decoder = nn.GRU(network.decoder.input_size, states, batch_first=True)
+        self.decoder = recurrent.GRU(network.decoder.input_size, states, batch_first=True)
         self.maskers = nn.Linear(states, len(network.heads) * bins)
         self.affine = nn.Linear(states, states)
         initialize(self)

@@ -26,8 +26,8 @@ class NugrahaModule(SeparationModule):
         frames_per_excerpt: train on this many evenly spaced frames of each excerpt, or on all. The whole excerpt still
             gives the context, the EM's covariances and the targets' R̃.
         statistics_frames: fit the PCA on about this many frames at most.
-        memory_gb: each rank keeps the inputs and targets of whole utterances, up to this much, so that the front end
-            and the EM run once per stage and not once per epoch.
+        memory_gb: a node's ranks keep the inputs and targets of whole utterances, up to this much together, so that the
+            front end and the EM run once per stage and not once per epoch.
     """
 
     @checked
@@ -47,7 +47,11 @@ class NugrahaModule(SeparationModule):
         self.cost, self.l2 = cost, l2
         self.frames_per_excerpt, self.statistics_frames = frames_per_excerpt, statistics_frames
         self._kept: dict[str, tuple[Tensor, ...]] = {}
-        self._room = memory_gb * 1e9
+        self.memory_gb, self._room = memory_gb, memory_gb * 1e9
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self._room = min(self._room, self.memory_gb * 1e9 / self.trainer.num_devices)
 
     @property
     def dnn(self) -> SupervectorNetwork:

@@ -35,7 +35,7 @@ _MAY_CHANGE = (
     "scores.",
     "early_stopping.patience",
     "early_stopping.min_delta",
-    "checkpoint.every_n_steps",
+    "checkpoint.every_",
     "data.root",
     "data.num_workers",
     "data.cache_",

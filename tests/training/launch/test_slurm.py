@@ -71,3 +71,10 @@ def test_sweep_folders_are_distinct_and_lists_are_not_swept():
     assert len({config["run_dir"] for config in configs}) == 4
     assert configs[1]["run_dir"] == "/a,b/seed=0,checkpoint.monitor=val_sdr"
     assert all(config["data"]["sources"] == ["x", "y"] for config in configs)
+
+
+def test_a_batch_script_without_srun_fails_at_once(cli, train, tmp_path, monkeypatch):
+    for name, value in {"NTASKS": 2, "NNODES": 1, "PROCID": 0, "LOCALID": 0, "JOB_NAME": "train", "JOB_ID": 7}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert "put srun before the command" in one_line_error(cli(*train, "trainer=cpu", "trainer.devices=2"))
+    assert not (tmp_path / "run").exists()

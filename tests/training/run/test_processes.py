@@ -9,6 +9,7 @@ import sys
 import time
 
 import pytest
+import torch
 
 import lightning_sep as ls
 from tests.support import COMMAND, TINY, assert_same_weights, make_corpus, one_line_error, rows, untimed_log
@@ -93,6 +94,30 @@ def test_a_run_survives_sigkill_sigterm_and_ctrl_c(cli, corpus, tmp_path, ranks)
     assert f"resumed at step {saved_at}\n" in complete(command)
     assert_same_weights(run_dir, tmp_path / "unbroken")
     assert untimed_log(run_dir) == untimed_log(tmp_path / "unbroken")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "ranks", "number"),
+    [("fork", 2, signal.SIGTERM), ("spawn", 1, signal.SIGTERM), ("forkserver", 1, signal.SIGUSR2)],
+)
+def test_a_signal_to_the_whole_group_spares_the_workers_for_the_checkpoint(corpus, tmp_path, method, ranks, number):
+    (tmp_path / "method.py").write_text(f"import multiprocessing\nmultiprocessing.set_start_method({method!r}, True)")
+    command = [*COMMAND, "train", *TINY, f"data.root={corpus}", f"run_dir={tmp_path}", f"imports={tmp_path}/method.py"]
+    command += [
+        "data.num_workers=1",
+        f"trainer.devices={ranks}",
+        "data.excerpts_per_epoch=40000",
+        "trainer.max_steps=5000",
+    ]
+    with started(command) as process:
+        wait_for_step(process, tmp_path, 20)
+        os.killpg(process.pid, number)
+        output = finished(process, 128 + number)
+    step = torch.load(tmp_path / "stages/estimator/last.ckpt", weights_only=True)["global_step"]
+    assert step >= 20
+    assert f"saved at step {step};" in output
+    assert "Traceback" not in output
 
 
 def test_two_ranks_and_two_nodes_agree_with_one_rank(cli, tmp_path):

@@ -129,3 +129,19 @@ def test_real_music_trains(tmp_path, name):
     separator = ls.load(model)
     assert (separator.sources, separator.sample_rate) == (["vocals", "drums", "bass", "other"], 44100)
     assert all(np.isfinite(stage["best"]) for stage in separator.provenance["stages"])
+
+
+@pytest.mark.parametrize(("minutes", "steps"), [("1e-9", [0, 1, 2, 3]), ("null", [0, 3])])
+def test_checkpoints_go_by_the_clock_too(cli, corpus, tmp_path, monkeypatch, minutes, steps):
+    from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO
+
+    save, saved = AtomicCheckpointIO.save_checkpoint, []
+
+    def recording(self, checkpoint, path, **options):
+        saved.extend([checkpoint["global_step"]] * str(path).endswith("last.ckpt"))
+        save(self, checkpoint, path, **options)
+
+    monkeypatch.setattr(AtomicCheckpointIO, "save_checkpoint", recording)
+    settings = ["trainer.max_steps=3", "model.refiners=0", f"checkpoint.every_minutes={minutes}"]
+    assert cli("train", *TINY, f"data.root={corpus}", f"run_dir={tmp_path}", *settings)[0] == 0
+    assert saved == steps

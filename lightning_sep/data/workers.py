@@ -1,0 +1,70 @@
+"""Loader workers under a real launcher: how many a rank can afford, and keeping them alive through its signals."""
+
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from multiprocessing import resource_tracker
+
+import torch
+
+from lightning_sep import plugins
+
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
+_CAN_BLOCK = hasattr(signal, "sigwaitinfo")
+Cores = tuple[str, frozenset[int]]  # a host, and the cores on it that a process may use
+
+
+def own_cores() -> Cores:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return socket.gethostname(), frozenset(cores)
+
+
+def share_of_cores(own: Cores, everyone: Sequence[Cores]) -> int:
+    """A core counts in part if other ranks may use it too. SLURM may bind each task to its own, or not bind at all."""
+    share = sum(1 / sum(host == own[0] and core in cores for host, cores in everyone) for core in own[1])
+    return max(1, min(int(share + 1e-6), int(os.environ.get("SLURM_CPUS_PER_TASK") or len(own[1]))))
+
+
+def cores_of_rank() -> int:
+    """All ranks must call it, once they have met."""
+    everyone = [own := own_cores()]
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        everyone *= torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(everyone, own)
+    return share_of_cores(own, everyone)
+
+
+@contextmanager
+def starting_deaf() -> Iterator[None]:
+    """Processes started in this block never get a stop signal.
+
+    A launcher signals the whole process group. A worker that died of it would end the run before its checkpoint, and a
+    handler would come too late for one that is still importing. A blocked signal stays blocked through fork and exec.
+    """
+    if not _CAN_BLOCK:
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        resource_tracker.ensure_running()  # starting it unblocks some of them
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _obey(owner: int) -> None:
+    while signal.sigwaitinfo([signal.SIGTERM]).si_pid != owner:
+        pass
+    os._exit(0)
+
+
+def start_worker(owner: int, imports: list[str], worker: int) -> None:
+    """A loader's `worker_init_fn`. The loader's own process can still terminate it."""
+    if _CAN_BLOCK:
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # a fork server may have been started earlier
+        threading.Thread(target=_obey, args=(owner,), daemon=True).start()
+    plugins.load(imports)  # a spawned worker starts with nothing imported
