@@ -53,7 +53,7 @@ MOVED = {
     "training.config": "training.config.composing",
     "training.costs": "training.modules.costs",
     "training.end_to_end": "training.modules.end_to_end",
-    "training.finetuning": "training.run.finetuning",
+    "training.finetuning": "training.run.finetuning training.run.comparison",
     "training.fitting": "training.run.fitting",
     "training.grais": "training.modules.grais",
     "training.launchers": "training.config.launchers",

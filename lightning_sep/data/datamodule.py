@@ -141,10 +141,10 @@ class SeparationDataModule(LightningDataModule):
         """One pass over the training audio for fitting statistics, the same whatever the batch size and ranks."""
         return iter(Loader(self._excerpts(max(16, self._one_pass), self.seed), batch_size=8, **self._options()))
 
-    def validation_batches(self) -> Iterator[Batch]:
-        """Every validation track, whatever the ranks."""
+    def validation_batches(self, first: int = 0, step: int = 1) -> Iterator[Batch]:
+        """The validation tracks, whatever the Trainer's ranks; by default all."""
         tracks = WholeTracks(self.valid_tracks, self.reader)
-        return (tracks[index] for index in range(len(tracks)))
+        return (tracks[index] for index in range(first, len(tracks), step))
 
     def _excerpts(self, size: int, seed: int) -> Excerpts | Utterances:
         if self.utterances:

@@ -1,19 +1,13 @@
-"""The settings of a run that starts from a trained model, and its scores before and after."""
+"""The settings of a run that starts from a trained model."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError
-from lightning_sep.metrics.ratios import track_sdr
-from lightning_sep.metrics.statistics import median
 from lightning_sep.overrides import choices, group_file, parse
-from lightning_sep.progress import progress
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.heads import Heads, guess
 from lightning_sep.separation.storage import artifacts
@@ -127,17 +121,3 @@ def load_parent(parent: dict[str, Any]) -> Separator:
     if found.digest() != parent["digest"]:
         raise LightningSepError(f"{found.path}: has changed since this run started from it")
     return found.read()
-
-
-def validation_sdr(separator: Separator, data: SeparationDataModule) -> dict[str, float]:
-    """The median whole-track SDR of each source."""
-    scores = [
-        track_sdr(batch["sources"][0].numpy(), separator.stems(batch["mixture"][0], data.sample_rate))
-        for batch in progress(data.validation_batches(), "Validating", len(data.valid_tracks))
-    ]
-    return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
-
-
-def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = ()) -> str:
-    values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
-    return f"Validation SDR {when} (dB; whole track, median over tracks): {values}"

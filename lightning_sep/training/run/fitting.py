@@ -1,7 +1,10 @@
 """One stage of a run: one `Trainer.fit`, ending with the best weights as a model file."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from lightning import Callback
 
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.networks.adapters import checkpoint_activations, merged
@@ -38,6 +41,7 @@ def fit_stage(
     log: RunLog,
     signals: Signals,
     is_last: bool,
+    more: Sequence[Callback] = (),
 ) -> Separator:
     """Train or resume a stage in `folder`, on every rank. Only the last stage keeps its optimiser, to be continued."""
     earlier = list(separator.provenance.get("stages", []))
@@ -68,6 +72,7 @@ def fit_stage(
         scores,
         best,
         *own_callbacks(config.get("callbacks")),
+        *more,
         ValidateAtEnd(),
     ]
     if decay := config["checkpoint"].get("average"):

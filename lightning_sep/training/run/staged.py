@@ -24,7 +24,8 @@ from lightning_sep.training.config.schema import Config
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import check_parts, parameter_groups
-from lightning_sep.training.run.finetuning import describe_scores, load_parent, plan_heads, validation_sdr
+from lightning_sep.training.run.comparison import BeforeAndAfter
+from lightning_sep.training.run.finetuning import load_parent, plan_heads
 from lightning_sep.training.run.fitting import fit_stage, limits
 from lightning_sep.training.run.run_dir import RunDir
 from lightning_sep.training.run.stages import Stage, describe_chain, extend, module_of, plan
@@ -58,7 +59,9 @@ class Run:
             self.outline = Separator.from_description(described_for(description, parent, self.heads))
             transfer(parent, self.outline, self.heads)
             self.account = self.heads.account(parent.sources)
-            self._trained_refiners = len(parent.refiners)
+            untouched = not any(self.folder.path.glob(f"stages/*/{model_file.FILE_NAME}"))
+            start = self.outline.with_refiners(len(parent.refiners)) if untouched else None
+            self.comparison = BeforeAndAfter(self.folder.path / "validation.json", self.data, start, self.heads.new)
         else:
             with torch.device("meta"):
                 self.outline = Separator.from_description(description)
@@ -120,6 +123,10 @@ class Run:
             assert separator is not None
             if is_first_rank():
                 self._conclude(separator)
+            if self.heads:  # only now, when the model is safe
+                self.comparison.conclude(separator)
+                self.comparison.show("after")
+            say(f"Model: {self.folder.model}")
         return self.folder.model
 
     def describe_data(self) -> dict[str, Any]:
@@ -142,8 +149,7 @@ class Run:
         if self.heads:
             terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
-            start = self.outline.with_refiners(self._trained_refiners)
-            say(describe_scores("before", validation_sdr(start, data), self.heads.new))
+            self.comparison.show("before")
 
     def _conclude(self, separator: Separator) -> None:
         if self.heads:
@@ -152,9 +158,6 @@ class Run:
             separator.provenance["artifact"] = artifact
         model_file.save(separator, self.folder.model)
         self.log.publish(self.folder.model, {"chain": separator.describe(), "stages": separator.provenance["stages"]})
-        if self.heads:
-            say(describe_scores("after", validation_sdr(separator, self.data)))
-        say(f"Model: {self.folder.model}")
 
     def _run_stage(self, stage: Stage, previous: Separator | None) -> Separator:
         index, folder = self.stages.index(stage), self.folder.stage(stage.name)
@@ -177,7 +180,17 @@ class Run:
             return separator
         size = sum(parameter.numel() for parameter in separator.networks[stage.part].parameters())
         say(f"{title}, {size / 1e6:.1f} M parameters")
-        return fit_stage(self.config, stage, separator, self.data, folder, self.log, self.signals, is_last)
+        return fit_stage(
+            self.config,
+            stage,
+            separator,
+            self.data,
+            folder,
+            self.log,
+            self.signals,
+            is_last,
+            [self.comparison] if self.heads else [],
+        )
 
 
 def check(config: Config) -> None:

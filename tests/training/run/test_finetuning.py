@@ -50,7 +50,7 @@ def test_fitting_the_pca_again_keeps_what_the_first_layer_computes():
     )
 
 
-def test_other_sources_rate_and_channels(cli, finetune, tmp_path):
+def test_other_sources_rate_and_channels(cli, finetune, tmp_path, monkeypatch):
     make_corpus(
         tmp_path / "new", {"train": ["x", "y"], "valid": 1}, ["vocals", "drums", "other"], rate=11025, channels=1
     )
@@ -62,7 +62,11 @@ def test_other_sources_rate_and_channels(cli, finetune, tmp_path):
     assert (child.sources, child.sample_rate) == (["vocals", "drums", "other"], RATE)
     assert {"x", "train song 0"} <= set(child.provenance["training_tracks"])
     assert [stage["steps"] for stage in child.provenance["stages"]] == [3, 3]
-    assert cli(*finetune, f"data.root={tmp_path / 'new'}")[1].count("already finished") == 2
+    monkeypatch.setattr(ls.Separator, "stems", None)  # the scores were kept
+    again = cli(*finetune, f"data.root={tmp_path / 'new'}")[1]
+    assert again.count("already finished") == 2
+    first, second = ([line for line in text.splitlines() if "Validation SDR" in line] for text in (output, again))
+    assert (len(first), second) == (2, first)
 
 
 def test_one_stem_and_a_mixture_are_enough(cli, finetune, tmp_path):
