@@ -94,6 +94,7 @@ def test_separate_with_a_bad_setting(cli, trained, song, tmp_path, override, mes
     assert message in one_line_error(cli("separate", song, override, "--model", trained, "--out", tmp_path))
 
 
+@pytest.mark.slow
 def test_the_demo_beats_doing_nothing_without_ffmpeg(tmp_path):
     environment = {**os.environ, "PATH": str(tmp_path)}
     done = subprocess.run([*COMMAND, "demo"], cwd=tmp_path, env=environment, capture_output=True, text=True)

@@ -34,6 +34,7 @@ def test_an_endless_stream_is_read_only_as_far_as_needed():
 
 @pytest.mark.shared
 @pytest.mark.parametrize("spatial", [ls.DirectEstimates(), ls.MultichannelEM(2)])
+@pytest.mark.slow
 def test_blocks_score_within_a_tenth_of_a_decibel_of_one_pass(spatial):
     track = Corpus(SHARED / "stereo_songs", ["vocals", "accompaniment"]).tracks("test")[0]
     (mixture, sources), separator = track.load(), ls.load("singing")

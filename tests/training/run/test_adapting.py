@@ -38,7 +38,7 @@ def band(tmp_path_factory):
     ("name", "settings"),
     [
         ("htdemucs", ["optimizer.lora=2", "model.activation_checkpointing=true", "checkpoint.average=0.9"]),
-        ("bag", ["model.heads={lead:[vocals,other]}"]),
+        pytest.param("bag", ["model.heads={lead:[vocals,other]}"], marks=pytest.mark.slow),
         ("roformer", ["optimizer.lora=2", "model.activation_checkpointing=true", "model.heads={lead:vocals}"]),
     ],
 )
