@@ -25,9 +25,9 @@ class _Careful(nn.RNNBase):
             self.training = mode
 
 
-class LSTM(_Careful, nn.LSTM):
+class LSTM(_Careful, nn.LSTM):  # type: ignore[misc]
     pass
 
 
-class GRU(_Careful, nn.GRU):
+class GRU(_Careful, nn.GRU):  # type: ignore[misc]
     pass

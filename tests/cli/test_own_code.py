@@ -34,6 +34,7 @@ class Tilt(Refiner):
     def __init__(self, bins, slope=0.0):
         super().__init__()
         self.gain = torch.nn.Parameter(torch.ones(2, bins, 1))
+        self.tied = self.gain
         self.register_buffer("ramp", torch.linspace(1, 1 + slope, bins)[:, None], persistent=False)
 
     def forward(self, spectra, mixture):

@@ -124,6 +124,6 @@ def read(path: Path, state: Mapping[str, Any], config: Path | None) -> Separator
         }
     except LightningSepError as error:
         raise LightningSepError(f"{config}: {error}") from None
-    weights = pickles.own_tensors(state, path, shared="rotary_embed.freqs")
+    weights = pickles.own_tensors(state, path)
     terms = f"the weights of {path.name} are under their publisher's terms, and so is what is tuned from them"
     return model_file.around(estimator, weights, sources, rate, estimator["n_fft"], terms, path)

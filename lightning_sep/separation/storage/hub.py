@@ -31,12 +31,7 @@ class Reference:
         return cls(match[1], match[2] or None, match[3], unchanging)
 
     def __str__(self) -> str:
-        return (
-            PREFIX
-            + self.repository
-            + (f"/{self.file}" if self.file else "")
-            + (f"@{self.revision}" if self.revision else "")
-        )
+        return "@".join(filter(None, [PREFIX + "/".join(filter(None, [self.repository, self.file])), self.revision]))
 
     def beside(self, name: str) -> "Reference":
         return replace(self, file=str(PurePosixPath(self.file or "_").with_name(name)))
@@ -78,17 +73,11 @@ def download(reference: Reference) -> tuple[Path, Reference]:
     """The file in the cache, and a reference to the commit that it is from."""
     from huggingface_hub import hf_hub_download, try_to_load_from_cache
 
-    assert reference.file
+    repository, file, revision = reference.repository, str(reference.file), reference.revision
     with _one_line(reference):
-        found = reference.unchanging and try_to_load_from_cache(
-            reference.repository, reference.file, revision=reference.revision
-        )
-        path = Path(
-            found
-            if isinstance(found, str)
-            else hf_hub_download(reference.repository, reference.file, revision=reference.revision)
-        )
-    return path, replace(reference, revision=path.parents[reference.file.count("/")].name)
+        cached = reference.unchanging and try_to_load_from_cache(repository, file, revision=revision)
+        path = Path(cached if isinstance(cached, str) else hf_hub_download(repository, file, revision=revision))
+    return path, replace(reference, revision=path.parents[file.count("/")].name)
 
 
 def _listing(reference: Reference) -> list[str]:
@@ -100,10 +89,8 @@ def _listing(reference: Reference) -> list[str]:
             info = HfApi().model_info(reference.repository, revision=reference.revision, timeout=30)
         return [sibling.rfilename for sibling in info.siblings or []]
     except LightningSepError:
-        folder, revision = (
-            Path(constants.HF_HUB_CACHE) / f"models--{reference.repository.replace('/', '--')}",
-            reference.revision or "main",
-        )
+        folder = Path(constants.HF_HUB_CACHE) / f"models--{reference.repository.replace('/', '--')}"
+        revision = reference.revision or "main"
         branch = folder / "refs" / revision
         snapshot = folder / "snapshots" / (branch.read_text().strip() if branch.is_file() else revision)
         if cached := [path.relative_to(snapshot).as_posix() for path in snapshot.rglob("*") if path.is_file()]:

@@ -79,28 +79,22 @@ class Located:
         if path.suffix in hub.YAML:
             return demucs.from_bag(path)
         if pickles.is_pickle(path):
-            content = header = pickles.read(path)
+            content, kind = pickles.read(path), "is not a lightning-sep checkpoint"
+            if isinstance(content, dict) and model_file.KEY in content:
+                return _from_checkpoint(path, content)
+            if isinstance(content, dict) and demucs.KEY in content:
+                return demucs.from_package(path, content)
         else:
-            header, content = model_file.contents(path)
-        if isinstance(header, dict) and model_file.KEY in header:
-            return (
-                _from_checkpoint(path, content)
-                if header is content
-                else model_file.from_contents(path, header, content)
+            (metadata, content), kind = (
+                model_file.contents(path),
+                "is a safetensors file, but not a lightning-sep model",
             )
-        if isinstance(header, dict) and demucs.KEY in header:
-            return (
-                demucs.from_package(path, content)
-                if header is content
-                else demucs.from_safetensors(path, header, content)
-            )
+            if model_file.KEY in metadata:
+                return model_file.from_contents(path, metadata, content)
+            if demucs.KEY in metadata:
+                return demucs.from_safetensors(path, metadata, content)
         if state := msst.weights_in(content):
             return msst.read(path, state, self.config)
-        kind = (
-            "is not a lightning-sep checkpoint"
-            if header is content
-            else "is a safetensors file, but not a lightning-sep model"
-        )
         raise LightningSepError(f"{path}: {kind}, and its architecture is neither HTDemucs nor a RoFormer of MSST's")
 
 

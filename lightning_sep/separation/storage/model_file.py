@@ -1,6 +1,7 @@
 """The model file: weights as safetensors, with the chain's settings as JSON metadata. Reading one runs no code."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -91,6 +92,10 @@ def save(separator: Separator, path: str | Path, half: bool = False) -> None:
     weights = {name: tensor.detach().cpu().contiguous() for name, tensor in merged(separator.state_dict()).items()}
     for name in weights.keys() - dict(separator.named_buffers()).keys() if half else ():
         weights[name] = weights[name].half()
+    owners = Counter(
+        tensor.untyped_storage().data_ptr() for tensor in weights.values()
+    )  # safetensors refuses tied weights
+    weights = {name: t.clone() if owners[t.untyped_storage().data_ptr()] > 1 else t for name, t in weights.items()}
     write_bytes(Path(path), serialize(weights, metadata={KEY: json.dumps(header(separator))}))
 
 

@@ -73,17 +73,15 @@ def read(path: Path, mmap: bool = True, foreign: bool = True) -> Any:
         raise LightningSepError(f"{path}: damaged checkpoint ({first_line(error)}); copy or fetch it again") from None
 
 
-def own_tensors(state: Mapping[Any, Any], path: Path, shared: str | None = None) -> dict[str, Tensor]:
-    """Copies of a file's weights, outside its memory map. Names that end in `shared` may be one tensor."""
+def own_tensors(state: Mapping[Any, Any], path: Path) -> dict[str, Tensor]:
+    """Copies of a file's weights, outside its memory map. A tensor that has several names is copied once."""
     for name, tensor in state.items():
         if not isinstance(name, str) or not isinstance(tensor, Tensor) or tensor.layout != torch.strided:
             raise LightningSepError(f"{path}: '{name}' among the weights is not a plain tensor")
+    places = {name: (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype) for name, tensor in state.items()}
+    distinct = {place: state[name] for name, place in places.items()}
     # A stride of zero would let a few bytes stand for a tensor of any size.
-    sizes = [
-        tensor.nbytes
-        for name, tensor in state.items()
-        if not (shared and name.endswith(shared) and tensor.nbytes < 2**16)
-    ]
-    if sum(sizes) > path.stat().st_size:
+    if sum(tensor.nbytes for tensor in distinct.values()) > path.stat().st_size:
         raise LightningSepError(f"{path}: declares more weights than the file holds")
-    return {name: tensor.detach().clone() for name, tensor in state.items()}
+    copies = {place: tensor.detach().clone() for place, tensor in distinct.items()}
+    return {name: copies[place] for name, place in places.items()}
