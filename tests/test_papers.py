@@ -55,6 +55,7 @@ def test_the_sisec_systems(script, material, tmp_path, name, system, vocals):
         ] == published
 
 
+@pytest.mark.slow
 def test_nugraha_on_chime(script, material, tmp_path):
     recipe = Recipe(material / "speech", material / "noise", rt60=(0, 0), microphones=[4, 5], layout="chime3")
     simulate(recipe, root := tmp_path / "chime")
@@ -68,11 +69,13 @@ def test_nugraha_on_chime(script, material, tmp_path):
     assert len(column(tmp_path / "real.csv", "WER (%)")) == 3
 
 
+@pytest.mark.slow
 def test_grais(script, material, tmp_path):
     script("grais", material / "dsd100", system="grais")
     assert len(set(column(tmp_path / "table.csv", "median"))) == 15
 
 
+@pytest.mark.slow
 def test_munoz_montoro(script, material, tmp_path):
     script("munoz_montoro", material / "dsd100", system="mad_twinnet", options=["--iterations", 4])
     assert column(tmp_path / "scores.csv", "SDR pair_1m").argmax() == 7  # the oracle

@@ -63,7 +63,7 @@ def wait_for_step(process, run_dir, step):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_run_survives_sigkill_sigterm_and_ctrl_c(cli, corpus, tmp_path, ranks):
     command = [
         *COMMAND,
@@ -184,6 +184,7 @@ def test_fine_tuning_on_two_ranks_validates_each_track_once(trained, tmp_path):
     assert ls.load(tmp_path / "run").sources == ["vocals", "drums", "other"]
 
 
+@pytest.mark.slow
 def test_a_local_sweep_runs_every_combination(cli, corpus, tmp_path):
     sweep = [
         "train",
