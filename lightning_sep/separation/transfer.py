@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import WaveformEstimator
 from lightning_sep.separation.chain import Separator, check_source_names, part_name
 from lightning_sep.separation.heads import HeadChoices, Heads, guess
 
@@ -64,9 +65,15 @@ def adapt(separator: Separator, sources: Sequence[str], heads: HeadChoices | Non
 
     `heads` says which of its sources a new one starts from: one, a list to add up, or None for random weights. One
     named by several is shared among them. Other sources keep the head of their name, or start from a guess.
+    Without `heads`, a network on spectra is not regrouped on a guess, since the papers' modules could not train it;
+    `heads={}` allows that.
     """
     check_source_names(sources)
     plan = Heads.plan(separator, sources, {**(heads or {}), **guess(separator.sources, sources, heads)})
+    on_spectra = not isinstance(separator.estimator, WaveformEstimator)
+    movable = not separator.outputs and all(network.can_move_heads for network in separator.networks)
+    if heads is None and plan.regrouped and on_spectra and movable:
+        plan = Heads.plan(separator, sources, None, reorder=False)
     adapted = Separator.from_description(described_for(portable(separator), separator, plan))
     transfer(separator, adapted, plan)
     return adapted

@@ -83,6 +83,12 @@ def _guesses(config: Config, parent: Separator, sources: Sequence[str]) -> Confi
     return {"guessed": [list(pair) for pair in guessed.items()]}
 
 
+def _asks_for_a_cost_per_head(config: Config, given: dict[str, Any]) -> bool:
+    asked = any(key.startswith(("model.module", "model.refiner_module", "module", "refiner")) for key in given)
+    modules = filter(None, (config["model"].get(key) for key in ("module", "refiner_module")))
+    return asked and not all(MODULES[module["name"]].takes_groups for module in modules)
+
+
 def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     """Like `compose`, with the chain of MODEL and, from any `experiment=`, the training settings only.
 
@@ -102,9 +108,11 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
         base["model"]["module"] = recipe["always"]["model"]["module"]
     config, heads = compose(overrides, base), None
     if sources := _sources(config["data"]):
-        config["parent"] |= (guesses := _guesses(config, parent, sources))
+        guesses = _guesses(config, parent, sources)
+        heads = plan_heads({**config, "parent": guesses}, parent, sources)
+        if heads.regrouped and not config["model"].get("heads") and _asks_for_a_cost_per_head(config, given):
+            guesses, heads = {}, plan_heads(config, parent, sources)  # a guess must not rule out what was asked for
         base["parent"] |= escaped(guesses)
-        heads = plan_heads(config, parent, sources)
 
     wanted = {"always": True, "new_sources": heads and heads.new, "lora": config["optimizer"].get("lora")}
     for section in (section for name, section in recipe.items() if wanted[name]):

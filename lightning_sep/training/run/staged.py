@@ -57,8 +57,7 @@ class Run:
         torch.manual_seed(derive_seed(config["seed"]))
         if parent and self.heads:
             self.outline = Separator.from_description(described_for(description, parent, self.heads))
-            transfer(parent, self.outline, self.heads)
-            self.account = self.heads.account(parent.sources)
+            self.account = transfer(parent, self.outline, self.heads)
             untouched = not any(self.folder.path.glob(f"stages/*/{model_file.FILE_NAME}"))
             start = self.outline.with_refiners(len(parent.refiners)) if untouched else None
             self.comparison = BeforeAndAfter(self.folder.path / "validation.json", self.data, start, self.heads.new)

@@ -14,7 +14,16 @@ import lightning_sep as ls
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.training.run.finetuning import compose_finetuning
 from tests.foreign import write_bag, write_roformer
-from tests.support import COMMAND, RATE, assert_same_weights, make_corpus, one_line_error, stems, stopping_once
+from tests.support import (
+    COMMAND,
+    RATE,
+    assert_same_weights,
+    make_corpus,
+    one_line_error,
+    stems,
+    stopping_once,
+    untrained,
+)
 
 BRIEF = ["trainer=cpu", "data.excerpt_seconds=0.1", "data.num_workers=0", "data.excerpts_per_epoch=8"]
 
@@ -160,3 +169,14 @@ def test_heads_may_be_chosen_in_an_experiments_file(models, band, tmp_path):
     config = compose_finetuning(models / "htdemucs", [f"experiment={tmp_path}/mine.yaml", f"data.root={band}"])
     assert config["model"]["heads"] == {"lead": "bass"}
     assert "lead" not in dict(config["parent"]["guessed"])
+
+
+def test_a_guessed_group_does_not_rule_out_a_papers_cost(tmp_path):
+    parent, two = untrained(0, ["vocals", "drums", "bass", "other"]), ["vocals", "accompaniment"]
+    assert ls.NugrahaModule(ls.adapt(parent, two)).separator.outputs is None
+    assert ls.adapt(parent, two, {}).outputs == [0, 1, 1, 1]
+    ls.save(parent, tmp_path / "model")
+    root = f"data.root={make_corpus(tmp_path / 'corpus', {'train': 2}, two, seconds=0.1)}"
+    asked, free = (compose_finetuning(tmp_path / "model", [root, *more]) for more in (["model.module.cost=kl"], []))
+    assert (asked["model"]["module"]["name"], "guessed" in asked["parent"]) == ("nugraha", False)
+    assert free["model"]["module"]["name"] == "end_to_end"
