@@ -18,6 +18,17 @@ def pack(matrices: ndarray, packed: ndarray) -> None:
 
 
 @compiled
+def unpack(packed: ndarray, matrix: ndarray) -> None:
+    """real (I²,) -> Hermitian (I, I)"""
+    channels = len(matrix)
+    for i in range(channels):
+        matrix[i, i] = packed[i * channels + i]
+        for m in range(i + 1, channels):
+            matrix[i, m] = complex(packed[i * channels + m], packed[m * channels + i])
+            matrix[m, i] = matrix[i, m].conjugate()
+
+
+@compiled
 def mix(packed: ndarray, v: ndarray, a: ndarray) -> None:
     """a ← Rx = Σ v R, packed (I², frame)"""
     for p in range(packed.shape[1]):
@@ -30,6 +41,24 @@ def mix(packed: ndarray, v: ndarray, a: ndarray) -> None:
             else:
                 for n in range(a.shape[1]):
                     a[p, n] += first * v[j, n] + second * v[other, n]
+
+
+@compiled
+def apply(a: ndarray, x: ndarray, y: ndarray, factor: float) -> None:
+    """y ← `factor` a x. x, y: (2I, frame), real parts before imaginary."""
+    channels = len(x) // 2
+    for i in range(channels):
+        for n in range(a.shape[1]):
+            y[i, n] = factor * a[i * channels + i, n] * x[i, n]
+            y[channels + i, n] = factor * a[i * channels + i, n] * x[channels + i, n]
+        for m in range(channels):
+            if m != i:
+                re, im = min(i, m) * channels + max(i, m), max(i, m) * channels + min(i, m)
+                sign = factor if i < m else -factor
+                for n in range(a.shape[1]):
+                    p, q, r, s = factor * a[re, n], sign * a[im, n], x[m, n], x[channels + m, n]
+                    y[i, n] += p * r - q * s
+                    y[channels + i, n] += p * s + q * r
 
 
 @compiled
@@ -77,18 +106,7 @@ def solve(x: ndarray, a: ndarray, y: ndarray, column: ndarray) -> None:
                         p, q, r, s = y[i, n], y[channels + i, n], column[m, n], column[channels + m, n]
                         a[i * channels + m, n] -= p * r + q * s
                         a[m * channels + i, n] -= q * r - p * s
-    for i in range(channels):
-        for n in range(a.shape[1]):
-            y[i, n] = -a[i * channels + i, n] * x[i, n]
-            y[channels + i, n] = -a[i * channels + i, n] * x[channels + i, n]
-        for m in range(channels):
-            if m != i:
-                re, im = min(i, m) * channels + max(i, m), max(i, m) * channels + min(i, m)
-                sign = 1.0 if i < m else -1.0
-                for n in range(a.shape[1]):
-                    p, q, r, s = a[re, n], sign * a[im, n], x[m, n], x[channels + m, n]
-                    y[i, n] -= p * r - q * s
-                    y[channels + i, n] -= p * s + q * r
+    apply(a, x, y, -1.0)
 
 
 @compiled

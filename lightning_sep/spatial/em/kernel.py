@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
-from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, pack, solve
+from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, pack, solve, unpack
 
 
 @compiled
@@ -26,15 +26,15 @@ def energy(mixture: ndarray, frames: int, low: int, high: int) -> ndarray:
 
 
 @compiled
-def _copy(matrix: ndarray, target: ndarray) -> None:
+def copy(matrix: ndarray, target: ndarray) -> None:
     # A slice assignment would take seconds longer to compile.
     for i in range(len(matrix)):
-        for m in range(len(matrix)):
+        for m in range(matrix.shape[1]):
             target[i, m] = matrix[i, m]
 
 
 @compiled
-def _multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
+def multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
     for i in range(len(left)):
         for m in range(len(left)):
             total = 0j
@@ -44,7 +44,7 @@ def _multiply(left: ndarray, right: ndarray, product: ndarray) -> None:
 
 
 @compiled
-def _left_divide(matrix: ndarray, right: ndarray) -> None:
+def left_divide(matrix: ndarray, right: ndarray) -> None:
     """right ← matrix⁻¹ right, destroying `matrix`. It is positive definite, so elimination needs no pivoting."""
     size = len(matrix)
     for k in range(size):
@@ -81,7 +81,13 @@ def _innovation(x: ndarray, a: ndarray, y: ndarray, column: ndarray, simplified:
         _innovation_stereo(x, a, simplified)
         return
     solve(x, a, y, column)
-    keep = 0.0 if simplified else 1.0
+    add_outer(y, a, 0.0 if simplified else 1.0)
+
+
+@compiled
+def add_outer(y: ndarray, a: ndarray, keep: float) -> None:
+    """a ← `keep` a + yyᴴ"""
+    channels = len(y) // 2
     for i in range(channels):
         for n in range(a.shape[1]):
             a[i * channels + i, n] = keep * a[i * channels + i, n] + y[i, n] ** 2 + y[channels + i, n] ** 2
@@ -97,13 +103,9 @@ def _update(covariance: ndarray, sums: ndarray, rule: Rule, work: ndarray) -> No
     """One source's R (I, I) from its packed weighted mean of D, then 1.21."""
     channels = len(covariance)
     mean, product = work[0], work[1]
-    for i in range(channels):
-        mean[i, i] = sums[i * channels + i]
-        for m in range(i + 1, channels):
-            mean[i, m] = complex(sums[i * channels + m], sums[m * channels + i])
-            mean[m, i] = mean[i, m].conjugate()
-    _multiply(covariance, mean, product)
-    _multiply(product, covariance, mean)
+    unpack(sums, mean)
+    multiply(covariance, mean, product)
+    multiply(product, covariance, mean)
     trace = 0.0
     for i in range(channels):
         if not rule.simplified:
@@ -125,14 +127,14 @@ def _update(covariance: ndarray, sums: ndarray, rule: Rule, work: ndarray) -> No
 
 
 @compiled
-def _spectra_terms(before: ndarray, after: ndarray, rule: Rule, work: ndarray, terms: ndarray) -> float:
-    """For z (1.8): `terms` ← the weights of D's planes; returns the weight of v."""
+def spectra_terms(before: ndarray, after: ndarray, rule: Rule, work: ndarray, terms: ndarray) -> float:
+    """For z (1.8): `terms` ← the weights of D's planes, and work[1] ← R'⁻¹R; returns the weight of v."""
     channels = len(before)
     matrix, ratio = work[0], work[1]
-    _copy(after, matrix)
-    _copy(before, ratio)
-    _left_divide(matrix, ratio)
-    _multiply(before, ratio, matrix)
+    copy(after, matrix)
+    copy(before, ratio)
+    left_divide(matrix, ratio)
+    multiply(before, ratio, matrix)
     trace = 0.0
     for i in range(channels):
         trace += ratio[i, i].real
@@ -167,7 +169,7 @@ def _write_images(covariance: ndarray, v: ndarray, y: ndarray, image: ndarray, o
 
 @compiled
 def _write_spectra(terms: ndarray, offset: float, v: ndarray, a: ndarray, trace: ndarray, out: ndarray) -> None:
-    """out (frame) ← one source's z, given D and `_spectra_terms`."""
+    """out (frame) ← one source's z, given D and `spectra_terms`."""
     trace[:] = 0.0
     for p in range(len(a)):
         term = terms[p]
@@ -178,7 +180,22 @@ def _write_spectra(terms: ndarray, offset: float, v: ndarray, a: ndarray, trace:
 
 
 @compiled
-def _load(
+def load_complex(signal: ndarray, f: int, frames: int, x: ndarray) -> None:
+    """One frequency of (channel, frequency, 2 frame) -> blocks (block, 2I, frame), padded with zeros."""
+    channels, width = len(signal), x.shape[2]
+    for block in range(len(x)):
+        start = block * width
+        count = min(width, frames - start)
+        for i in range(channels):
+            row = signal[i, f, 2 * start :]
+            for n in range(count):
+                x[block, i, n], x[block, channels + i, n] = row[2 * n], row[2 * n + 1]
+            for n in range(count, width):
+                x[block, i, n], x[block, channels + i, n] = 0.0, 0.0
+
+
+@compiled
+def load(
     mixture: ndarray,
     psd: ndarray,
     f: int,
@@ -190,14 +207,8 @@ def _load(
     w: ndarray,
 ) -> None:
     """Fill the blocks of x, v and w for one frequency; w is D's weight in the update, over the sum of the weights ω."""
-    channels, width = len(mixture), x.shape[2]
-    for block in range(len(x)):
-        start = block * width
-        count = min(width, frames - start)
-        for i in range(channels):
-            row = mixture[i, f, 2 * start :]
-            for n in range(count):
-                x[block, i, n], x[block, channels + i, n] = row[2 * n], row[2 * n + 1]
+    width = x.shape[2]
+    load_complex(mixture, f, frames, x)
     for j in range(len(psd)):
         total = 0.0
         row = psd[j, f]
@@ -219,6 +230,7 @@ def run(
     covariance: ndarray,
     images: ndarray,
     spectra: ndarray,
+    history: ndarray,
     frames: int,
     width: int,
     floor: float,
@@ -231,6 +243,7 @@ def run(
     mixture: (channel, frequency, 2 frame). psd: (source, frequency, frame).
     covariance: complex (source, frequency, I, I), updated in place.
     images: (source, channel, frequency, 2 frame) and spectra: (source, frequency, frame) are filled unless empty.
+    So is history: (frequency, 2 updates + 1, source, I²), which gets R, S, R, ..., R, packed.
     """
     channels, sources = len(mixture), len(psd)
     blocks = (frames + width - 1) // width
@@ -243,21 +256,27 @@ def run(
     offsets = np.zeros(sources)
 
     for f in range(low, high):
-        _load(mixture, psd, f, frames, floor, rule.weighted, x, v, w)
+        load(mixture, psd, f, frames, floor, rule.weighted, x, v, w)
         for j in range(sources):
-            _copy(covariance[j, f], current[j])
-            _copy(current[j], before[j])
-        for _ in range(rule.updates):
+            copy(covariance[j, f], current[j])
+            copy(current[j], before[j])
+        for k in range(rule.updates):
             pack(current, packed)
             sums[:] = 0.0
             for block in range(blocks):
                 mix(packed, v[block], a)
                 _innovation(x[block], a, y, column, rule.simplified)
                 accumulate(w[block], a, sums)
+            if history.size:
+                copy(packed, history[f, 2 * k])
+                copy(sums, history[f, 2 * k + 1])
             for j in range(sources):
-                _copy(current[j], before[j])
+                copy(current[j], before[j])
                 _update(current[j], sums[j], rule, work)
-                _copy(current[j], covariance[j, f])
+                copy(current[j], covariance[j, f])
+
+        if history.size:
+            pack(current, history[f, -1])
 
         if images.size:
             pack(current, packed)
@@ -272,7 +291,7 @@ def run(
         if spectra.size:
             pack(before, packed)
             for j in range(sources):
-                offsets[j] = _spectra_terms(before[j], current[j], rule, work, sums[j])
+                offsets[j] = spectra_terms(before[j], current[j], rule, work, sums[j])
             for block in range(blocks):
                 start, stop = block * width, min(frames, (block + 1) * width)
                 mix(packed, v[block], a)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Count, NonNegative, Positive, checked
-from lightning_sep.spatial.em import torch_backend
+from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs
 
@@ -23,9 +23,10 @@ class MultichannelEM(SpatialStage):
         normalize: scale R to a trace of one per channel after each update (1.21).
         regularization: δ of 1.21. Without `normalize` it is relative to R's mean diagonal.
         psd_floor: the least PSD, as a fraction of the mixture's mean power.
-        backend: "auto" takes the Numba kernel for CPU tensors that need no gradient, and PyTorch otherwise.
+        backend: "auto" takes the Numba kernels on a CPU, the Triton kernels on a GPU where they pass a check, and
+            otherwise PyTorch's operations. A backend that is named is used, or fails.
 
-    Both backends compute in float64, whatever the input's precision; autocast leaves float64 alone.
+    All backends compute in float64, whatever the input's precision; autocast leaves float64 alone.
     """
 
     @checked
@@ -36,7 +37,7 @@ class MultichannelEM(SpatialStage):
         normalize: bool = True,
         regularization: NonNegative = 1e-5,
         psd_floor: Positive = 1e-8,
-        backend: Literal["auto", "numba", "torch"] = "auto",
+        backend: Literal["auto", "numba", "triton", "torch"] = "auto",
     ) -> None:
         super().__init__()
         self.spatial_updates = spatial_updates
@@ -70,6 +71,8 @@ class MultichannelEM(SpatialStage):
             spatial_covariance = torch.eye(channels, dtype=torch.complex128, device=mixture.device).expand(shape)
         elif spatial_covariance.shape != shape:
             raise LightningSepError(f"spatial_covariance must be {shape}, got {tuple(spatial_covariance.shape)}")
+        elif spatial_covariance.requires_grad:  # so that its gradient is Hermitian too
+            spatial_covariance = (spatial_covariance + spatial_covariance.mH) / 2
         rule = Rule(
             # For one channel, 1.21 gives 1 + δ every time.
             updates=min(self.spatial_updates, 2) if channels == 1 and self.normalize else self.spatial_updates,
@@ -79,11 +82,7 @@ class MultichannelEM(SpatialStage):
             regularization=self.regularization,
             psd_floor=self.psd_floor,
         )
-        run = torch_backend.run
-        if self._use_kernel(mixture, psd, spatial_covariance):
-            from lightning_sep.spatial.em import numba_backend  # Numba is slow to import, and GPU runs never need it
-
-            run = numba_backend.run
+        run = backends.choose(self.backend, mixture, psd, rule)
         return run(mixture, psd, spatial_covariance.to(torch.complex128), lengths, rule, images, spectra)
 
     def trace(
@@ -94,10 +93,3 @@ class MultichannelEM(SpatialStage):
             result = step.run(mixture, psd, spatial_covariance=spatial_covariance)
             spatial_covariance = result.spatial_covariance
             yield update, result
-
-    def _use_kernel(self, *inputs: Tensor) -> bool:
-        needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-        possible = inputs[0].device.type == "cpu" and not needs_gradient
-        if self.backend == "numba" and not possible:
-            raise LightningSepError("backend='numba' takes only CPU tensors that need no gradient; use 'auto'")
-        return possible and self.backend != "torch"

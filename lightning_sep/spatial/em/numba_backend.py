@@ -1,4 +1,4 @@
-"""Runs the CPU kernel on tensors, with the frequencies shared among PyTorch's number of threads."""
+"""Runs the CPU kernels on tensors, with the frequencies shared among PyTorch's number of threads."""
 
 import math
 from collections.abc import Callable
@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_sep.spatial.em import kernel
+from lightning_sep.spatial.em import adjoint, kernel
 from lightning_sep.spatial.em.rule import Rule
-from lightning_sep.spatial.stage import SpatialResult
+from lightning_sep.spatial.em.with_adjoint import Kept, Problem
 
 _LEAST_WORK = 2**15  # below this many values, starting a thread costs more than it saves
 _WIDEST_BLOCK = 256
@@ -31,41 +31,69 @@ def over_frequencies(bins: int, values: int, *tasks: Callable[[int, int], None])
             list((pool.map if threads > 1 else map)(task, edges, edges[1:]))
 
 
-def run(
-    mixture: Tensor, psd: Tensor, covariance: Tensor, lengths: Tensor | None, rule: Rule, images: bool, spectra: bool
-) -> SpatialResult:
-    """`MultichannelEM.run`, on checked inputs."""
-    batch, channels, bins, frames = mixture.shape
-    sources = psd.shape[1]
-    dtype = mixture.real.dtype
-    # One compiled signature serves float32 and one float64; other mixes are widened.
-    working = torch.float64 if torch.float64 in (dtype, psd.dtype) else torch.float32
-    x = torch.view_as_real(mixture.detach().resolve_conj()).to(working).contiguous().flatten(-2).numpy()
-    v = psd.detach().to(working).contiguous().numpy()
-    r = covariance.detach().resolve_conj().clone(memory_format=torch.contiguous_format)
-    # NumPy asks for huge pages, which makes the first write to a large array several times faster.
-    found_images = np.zeros((batch, sources, channels, bins, 2 * frames * images), x.dtype)
-    found_spectra = np.zeros((batch, sources, bins, frames * spectra), x.dtype)
-    counts = [frames] * batch if lengths is None else lengths.clamp(0, frames).tolist()
+def _zeros(like: np.ndarray, *shape: int, wanted: bool = True) -> np.ndarray:
+    """NumPy asks for huge pages, which makes the first write to a large array several times faster."""
+    return np.zeros((*shape[:-1], shape[-1] * wanted), like.dtype)
 
+
+def _as_pairs(signal: np.ndarray) -> Tensor | None:
+    return torch.from_numpy(signal.reshape(*signal.shape[:-1], -1, 2)) if signal.size else None
+
+
+def forward(
+    problem: Problem, covariance: Tensor, rule: Rule, images: bool, spectra: bool, keep: bool
+) -> tuple[Tensor | None, Tensor | None, Kept]:
+    """See `with_adjoint.Kernels`."""
+    x, v, r = problem.mixture.flatten(-2).numpy(), problem.psd.numpy(), covariance.numpy()
+    (batch, sources, bins, frames), channels, counts = v.shape, x.shape[1], problem.lengths.tolist()
+    found_images = _zeros(x, batch, sources, channels, bins, 2 * frames, wanted=images)
+    found_spectra = _zeros(x, *v.shape, wanted=spectra)
+    history = np.empty((batch, bins, (2 * rule.updates + 1) * keep, sources, channels**2))
     energies = np.zeros((batch, bins))  # per frequency, so that their sum does not depend on the number of threads
 
     def measure(low: int, high: int) -> None:
         for item, count in enumerate(counts):
             energies[item, low:high] = kernel.energy(x[item], count, low, high)
 
+    def floor_of(item: int) -> float:
+        energy = float(energies[item].sum())
+        return rule.psd_floor * (energy / (channels * bins * counts[item]) if energy > 0 else 1.0)
+
     def separate(low: int, high: int) -> None:
         for item, count in enumerate(counts):
-            energy = float(energies[item].sum())
-            floor = rule.psd_floor * (energy / (channels * bins * count) if energy > 0 else 1.0)
-            arrays = x[item], v[item], r[item].numpy(), found_images[item], found_spectra[item]
+            arrays = (array[item] for array in (x, v, r, found_images, found_spectra, history))
             if count:
-                kernel.run(*arrays, count, block_width(count), floor, rule, low, high)
+                kernel.run(*arrays, count, block_width(count), floor_of(item), rule, low, high)
 
     over_frequencies(bins, x.size, measure, separate)
+    kept = Kept(*map(torch.from_numpy, (energies.sum(axis=1), np.array([*map(floor_of, range(batch))]), history)))
+    return _as_pairs(found_images), torch.from_numpy(found_spectra) if spectra else None, kept
 
-    return SpatialResult(
-        images=torch.from_numpy(found_images).view(working.to_complex()).to(mixture.dtype) if images else None,
-        spectra=torch.from_numpy(found_spectra).to(dtype) if spectra else None,
-        spatial_covariance=r,
+
+def backward(
+    problem: Problem,
+    kept: Kept,
+    d_images: Tensor | None,
+    d_spectra: Tensor | None,
+    d_covariance: Tensor,
+    rule: Rule,
+    of_mixture: bool,
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """See `with_adjoint.Kernels`."""
+    x, v = problem.mixture.flatten(-2).numpy(), problem.psd.numpy()
+    batch, _, bins, _ = v.shape
+    given = (
+        _zeros(x, batch, 0, 0, 0, 0) if d_images is None else d_images.flatten(-2).numpy(),
+        _zeros(x, batch, 0, 0, 0) if d_spectra is None else d_spectra.numpy(),
+        d_covariance.numpy(),
     )
+    found = _zeros(x, *x.shape, wanted=of_mixture), _zeros(v, *v.shape), np.zeros((batch, bins))
+
+    def differentiate(low: int, high: int) -> None:
+        for item, (count, floor) in enumerate(zip(problem.lengths.tolist(), kept.floor.tolist(), strict=True)):
+            arrays = (array[item] for array in (x, v, kept.history.numpy(), *given, *found))
+            if count:
+                adjoint.run(*arrays, count, block_width(count), floor, rule, low, high)
+
+    over_frequencies(bins, x.size, differentiate)
+    return _as_pairs(found[0]), torch.from_numpy(found[1]), torch.from_numpy(found[2].sum(axis=1))

@@ -1,0 +1,92 @@
+"""Choosing the EM's backend. Numba and Triton are slow to import, so each waits until it is needed."""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from lightning_sep.errors import LightningSepError, MissingExtra, first_line, warn
+from lightning_sep.spatial.em import torch_backend, with_adjoint
+from lightning_sep.spatial.em.rule import Rule
+from lightning_sep.spatial.stage import SpatialResult
+
+Backend = Callable[[Tensor, Tensor, Tensor, Tensor | None, Rule, bool, bool], SpatialResult]
+TOLERANCE = 1e-4
+_MOST_CHANNELS, _MOST_SOURCES = 8, 16  # beyond which `auto` leaves a GPU to PyTorch: registers run out
+_checked: set[tuple[object, ...]] = set()
+_failed: set[torch.device] = set()
+
+
+def named(name: str, device: torch.device) -> Backend:
+    if name == "torch":
+        return torch_backend.run
+    if name == "numba":
+        if device.type != "cpu":
+            raise LightningSepError(f"backend='numba' takes only CPU tensors, and these are on {device}; use 'auto'")
+        from lightning_sep.spatial.em import numba_backend
+
+        return partial(with_adjoint.run, cast(with_adjoint.Kernels, numba_backend))
+    if "triton" not in sys.modules and not find_spec("triton"):
+        raise MissingExtra("backend='triton' needs the triton extra: pip install triton")
+    from lightning_sep.spatial.em import triton_backend
+
+    if not triton_backend.runs_on(device):
+        raise LightningSepError(f"backend='triton' takes only tensors on a GPU, and these are on {device}; use 'auto'")
+    return partial(with_adjoint.run, cast(with_adjoint.Kernels, triton_backend))
+
+
+def disagreement(
+    backend: Backend, device: torch.device, channels: int, sources: int, rule: Rule, dtype: torch.dtype = torch.float32
+) -> float:
+    """The largest relative difference from PyTorch's operations, over all outputs and gradients of a small input."""
+    generator = torch.Generator().manual_seed(0)  # the caller's random numbers must stay as they are
+
+    def normal(*shape: int, kind: torch.dtype = dtype) -> Tensor:
+        return torch.randn(shape, dtype=kind, generator=generator, device="cpu").to(device)
+
+    with torch.inference_mode(False), torch.enable_grad():
+        frames = 2 * channels + 5
+        inputs = normal(2, channels, 1, frames, kind=dtype.to_complex()), normal(2, sources, 1, frames).exp()
+        start = torch.eye(channels, dtype=torch.complex128, device=device).expand(2, sources, 1, -1, -1)
+        lengths = torch.tensor([frames, frames - 2], device=device)
+        found, weights = [], None
+        for run in (backend, torch_backend.run):
+            mixture, psd = (tensor.clone().requires_grad_() for tensor in inputs)
+            outputs = list(vars(run(mixture, psd, start, lengths, rule._replace(updates=2), True, True)).values())
+            weights = weights or [normal(*output.shape, kind=output.dtype) for output in outputs]
+            found.append([*(each.detach() for each in outputs), *torch.autograd.grad(outputs, (mixture, psd), weights)])
+    errors = [((own - wanted).norm() / wanted.norm()).double() for own, wanted in zip(*found, strict=True)]
+    return float(torch.stack(errors).nan_to_num(torch.inf).max())
+
+
+def _on_gpu(device: torch.device, channels: int, sources: int, rule: Rule, dtype: torch.dtype) -> Backend:
+    """Triton's kernels, once these very ones, compiled for these sizes and this rule, have agreed with PyTorch."""
+    if device in _failed or channels > _MOST_CHANNELS or sources > _MOST_SOURCES:
+        return torch_backend.run
+    key = device, channels, sources, rule._replace(updates=0, psd_floor=0), dtype
+    try:
+        backend = named("triton", device)
+        if key not in _checked and (error := disagreement(backend, device, channels, sources, rule, dtype)) > TOLERANCE:
+            raise ArithmeticError(f"they differ from PyTorch's result by {error:.1e}")
+    except Exception as failure:  # a compiler or a driver can fail in any way
+        _failed.add(device)
+        warn(f"the EM's Triton kernels are not used on {device} ({first_line(failure)}); it will be slower")
+        return torch_backend.run
+    _checked.add(key)
+    return backend
+
+
+def is_gpu(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+def choose(name: str, mixture: Tensor, psd: Tensor, rule: Rule) -> Backend:
+    device = mixture.device
+    if name == "auto" and is_gpu(device):
+        dtype = torch.promote_types(torch.promote_types(mixture.real.dtype, psd.dtype), torch.float32)
+        return _on_gpu(device, mixture.shape[1], psd.shape[1], rule, dtype)
+    return named(name if name != "auto" else "numba" if device.type == "cpu" else "torch", device)
