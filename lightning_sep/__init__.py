@@ -13,6 +13,7 @@ _EXPORTS = {
     "BAEM": "spatial.fitted.fasst",
     "BSSEval": "metrics.metric",
     "BandSplitRNN": "networks.band_split",
+    "BandSplitRefiner": "networks.band_split_refiner",
     "CHiME3DataModule": "data.datamodule",
     "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
@@ -65,6 +66,7 @@ if TYPE_CHECKING:
     from lightning_sep.metrics.ratios import si_sdr as si_sdr
     from lightning_sep.metrics.ratios import track_sdr as track_sdr
     from lightning_sep.networks.band_split import BandSplitRNN as BandSplitRNN
+    from lightning_sep.networks.band_split_refiner import BandSplitRefiner as BandSplitRefiner
     from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder as CNNAutoencoder
     from lightning_sep.networks.dnn import DNN as DNN
     from lightning_sep.networks.dnn import DNNRefiner as DNNRefiner

@@ -144,8 +144,16 @@ class Registry(Generic[T]):
         return part
 
     def describe(self, part: T) -> dict[str, Any]:
-        """The description from which `build` makes the same part again."""
+        """The description from which `build` makes the same part again.
+
+        A class's `later_settings` are left out at their defaults, so that a part which does not use them is described
+        as it was before they existed: saved results know their model by its description.
+        """
         for name, cls in self._classes.items():
             if type(part) is cls:
-                return {"name": name, **getattr(part, "settings", {})}
+                settings = dict(getattr(part, "settings", {}))
+                for key in getattr(cls, "later_settings", ()):
+                    if key in settings and settings[key] == inspect.signature(cls).parameters[key].default:
+                        del settings[key]
+                return {"name": name, **settings}
         raise LightningSepError(f"{type(part).__name__} is not a registered {self.kind}, so it cannot be saved")

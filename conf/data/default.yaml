@@ -23,6 +23,9 @@ augment:
   semitones: 0.0 # pitch and speed together, within ± this
   equalize_db: 0.0 # a smooth random frequency response per source, within ± this
   reverb: 0.0 # chance per source
+  microphones: null # such as [1, 8]: each batch has that many of the channels, in random order
+  microphone_gain_db: 0.0 # each channel, within ± this
+  self_noise: 0.0 # white noise per channel, at most this fraction of the last source's RMS
 
 num_workers: null # null chooses from the cores per device
 cache_dir: null # for decoded audio; null is $LIGHTNING_SEP_CACHE or the user's cache folder

@@ -7,7 +7,8 @@ from pydantic import Field
 from scipy import fft
 
 from lightning_sep.audio.effects import random_colour, random_reverb
-from lightning_sep.settings import Fraction, NonNegative, checked
+from lightning_sep.errors import LightningSepError
+from lightning_sep.settings import Fraction, NonNegative, Size, checked
 
 
 class Augmentation:
@@ -20,6 +21,10 @@ class Augmentation:
         semitones: pitch and speed change together, uniformly within ± this; per source in a remix.
         equalize_db: each source gets a smooth random frequency response within ± this.
         reverb: the chance that a source gets artificial reverberation.
+        microphones: [fewest, most]; each batch has a random number of the channels, in random order.
+        microphone_gain_db: each channel's gain is uniform within ± this.
+        self_noise: each channel of the last source gets white noise of its own: this fraction of that source's RMS at
+            most, and up to 30 dB less.
     """
 
     settings: dict[str, Any]
@@ -33,9 +38,15 @@ class Augmentation:
         semitones: Annotated[float, Field(ge=0, le=24)] = 0.0,
         equalize_db: Annotated[float, Field(ge=0, le=40)] = 0.0,
         reverb: Fraction = 0.0,
+        microphones: tuple[Size, Size] | None = None,
+        microphone_gain_db: NonNegative = 0.0,
+        self_noise: Fraction = 0.0,
     ) -> None:
         self.gain_db, self.channel_swap, self.remix, self.semitones = gain_db, channel_swap, remix, semitones
         self.equalize_db, self.reverb = equalize_db, reverb
+        self.microphones, self.microphone_gain_db, self.self_noise = microphones, microphone_gain_db, self_noise
+        if microphones and microphones[0] > microphones[1]:
+            raise LightningSepError(f"data.augment.microphones={list(microphones)}: expected [fewest, most]")
 
     def draw_speed(self, random: np.random.Generator) -> float:
         # In steps of 1%: the resampler designs its filter several times faster for a simple ratio.
@@ -58,3 +69,15 @@ class Augmentation:
             response = response * random_reverb(channels, size, sample_rate, random)
         filtered = fft.irfft(fft.rfft(source, size) * response, size)[:, :length]
         return (filtered * (np.linalg.norm(source) / (np.linalg.norm(filtered) + 1e-20))).astype(np.float32)
+
+    def record(self, sources: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """(source, channel, sample) as imperfect microphones hear it. With `microphones`, they are shuffled."""
+        channels = sources.shape[1]
+        if self.microphones:
+            sources = sources[:, random.permutation(channels)]
+        if self.self_noise:
+            level = self.self_noise * sources[-1].std() * 10 ** random.uniform(-1.5, 0, (channels, 1))
+            sources[-1] += level.astype(np.float32) * random.standard_normal(sources.shape[1:], np.float32)
+        if self.microphone_gain_db:
+            sources *= 10 ** (self.microphone_gain_db * random.uniform(-1, 1, (channels, 1)).astype(np.float32) / 20)
+        return sources

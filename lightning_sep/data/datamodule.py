@@ -71,6 +71,8 @@ class SeparationDataModule(LightningDataModule):
 
         self.sample_rate = sample_rate or Counter(track.sample_rate for track in self.train_tracks).most_common(1)[0][0]
         self.channels = channels or max(track.channels for track in self.train_tracks)
+        if (counts := self.augmentation.microphones) and counts[1] > self.channels:
+            raise LightningSepError(f"data.augment.microphones={list(counts)}: the data has {self.channels} channels")
         self._files = [file for track in self.train_tracks + self.valid_tracks for file in track.files]
         self._files += [track.mixture for track in self.valid_tracks if track.mixture]
         for file in self._files:

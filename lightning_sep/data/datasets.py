@@ -43,11 +43,12 @@ class Excerpts(Dataset[Batch]):
             source = self.reader.read(track, track.sources[name], start, self.length, speed)
             source = self.augmentation.filter(source, self.reader.sample_rate, random)
             sources.append(self.augmentation.apply(source, random))
-        stacked = np.stack(sources)
+        stacked, counts = self.augmentation.record(np.stack(sources), random), self.augmentation.microphones
         return {
             "mixture": torch.from_numpy(stacked.sum(axis=0)),
             "sources": torch.from_numpy(stacked),
             "name": " + ".join(names),
+            **({"microphones": int(random.integers(counts[0], counts[1] + 1))} if counts else {}),
         }
 
     def _draw_place(self, random: np.random.Generator) -> tuple[Track, float, float]:

@@ -69,6 +69,8 @@ def _collate(items: Any) -> Any:
     for item in items:
         if isinstance(item, LightningSepError):
             return item
+    if count := items[0].get("microphones"):  # a batch has one shape, so its first excerpt decides
+        items = [{**item, **{key: item[key][..., :count, :] for key in ("mixture", "sources")}} for item in items]
     return pad(items) if "lengths" in items[0] else default_collate(items)
 
 

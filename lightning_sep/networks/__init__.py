@@ -1,7 +1,16 @@
 """Networks as plain modules. Importing one registers its name."""
 
 from lightning_sep.networks.band_split import BandSplitRNN
-from lightning_sep.networks.base import ESTIMATORS, REFINERS, ComplexEstimator, Estimator, Network, Refiner
+from lightning_sep.networks.band_split_refiner import BandSplitRefiner
+from lightning_sep.networks.base import (
+    ESTIMATORS,
+    REFINERS,
+    ComplexEstimator,
+    Estimator,
+    ImageRefiner,
+    Network,
+    Refiner,
+)
 from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder
 from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
@@ -18,11 +27,13 @@ __all__ = [
     "ESTIMATORS",
     "REFINERS",
     "BandSplitRNN",
+    "BandSplitRefiner",
     "CNNAutoencoder",
     "ComplexEstimator",
     "DNNRefiner",
     "Estimator",
     "HTDemucs",
+    "ImageRefiner",
     "MaDTwinNet",
     "NMFEnhancer",
     "Network",

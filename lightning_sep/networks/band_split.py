@@ -12,14 +12,14 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.networks import recurrent
-from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
+from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, Network
 from lightning_sep.networks.features import cross_fade, local_level, patches
 from lightning_sep.settings import Count, Size, checked
 from lightning_sep.spatial.array.beamformer import beamform
 from lightning_sep.spatial.mask import ratio_mask
 
 _FRAMES_AT_ONCE = 2048
-_LEAK = 0.25  # of what the beamformer removes: the network needs some of it to tell what is left from the source
+LEAK = 0.25  # of what the beamformer removes: the network needs some of it to tell what is left from the source
 
 
 def band_widths(bins: int, bands: int, sample_rate: int) -> list[int]:
@@ -43,41 +43,29 @@ class _Recurrence(nn.Module):
         return sequences + self.output(self.lstm(self.norm(sequences))[0])
 
 
-@ESTIMATORS.register("band_split")
-class BandSplitRNN(ComplexEstimator):
-    """Sub-band projections, recurrence over time and over bands in turn, and a complex mask per source.
+def compressed(spectrum: Tensor) -> Tensor:
+    """complex (...) in units of the level -> (3, ...). With the log magnitude beside both parts, quiet bands count."""
+    size = magnitude(power(spectrum) + 1e-10)
+    return torch.stack([*(part * size**-0.7 for part in (spectrum.real, spectrum.imag)), (size + 1e-3).log() / 2 + 1])
 
-    Args:
-        bands: the number of sub-bands.
-        features, hidden_size: N, the size of a band's embedding, and the units of each LSTM direction.
-        blocks: pairs of a recurrence over time and one over bands.
-        mask_size: the hidden units of each band's mask estimator.
-        segment_frames: a longer recording is cut into segments of this length, which overlap by a quarter.
-            Recurrences do worse on sequences far longer than the training excerpts.
-        level_frames: see `local_level`.
-        second_pass: for the PSDs of several channels, beamform on the first source and estimate that source again.
-    """
 
-    @checked
+class BandSplit(Network):
+    """The layers from `inputs` values per bin to a complex mask per source; see `BandSplitRNN`."""
+
     def __init__(
         self,
-        bins: Size,
-        sources: Size,
-        sample_rate: Size,
-        bands: Size = 41,
-        features: Size = 128,
-        hidden_size: Size = 256,
-        blocks: Size = 12,
-        mask_size: Size = 512,
-        segment_frames: Size = 512,
-        level_frames: Count = 32,
-        second_pass: bool = False,
+        inputs: int,
+        widths: list[int],
+        sources: int,
+        features: int,
+        hidden_size: int,
+        blocks: int,
+        mask_size: int,
+        segment_frames: int,
     ) -> None:
         super().__init__()
-        self.sources, self.segment_frames, self.level_frames = sources, segment_frames, level_frames
-        self.second_pass = second_pass
-        self.widths = band_widths(bins, bands, sample_rate)
-        self.split = nn.ModuleList(nn.Linear(3 * width, features) for width in self.widths)
+        self.sources, self.segment_frames, self.widths = sources, segment_frames, widths
+        self.split = nn.ModuleList(nn.Linear(inputs * width, features) for width in self.widths)
         self.over_time = nn.ModuleList(_Recurrence(features, hidden_size) for _ in range(blocks))
         self.over_bands = nn.ModuleList(_Recurrence(features, hidden_size) for _ in range(blocks))
         self.norm = nn.LayerNorm(features)
@@ -101,7 +89,7 @@ class BandSplitRNN(ComplexEstimator):
             corrections *= share[..., None]
 
     def _masks(self, inputs: Tensor) -> Tensor:
-        """(item, frame, frequency, 3) -> complex (item, frame, source, frequency), adding up to one."""
+        """(item, frame, frequency, input) -> complex (item, frame, source, frequency), adding up to one."""
         items, frames = inputs.shape[:2]
         bands = inputs.split(self.widths, dim=2)
         state = torch.stack([layer(band.flatten(2)) for layer, band in zip(self.split, bands, strict=True)], dim=1)
@@ -117,19 +105,58 @@ class BandSplitRNN(ComplexEstimator):
         real, imaginary = (0.25 * (part - part.mean(dim=2, keepdim=True)) for part in (real, imaginary))
         return torch.complex(gate.softmax(dim=2) + real, imaginary)
 
-    def images(self, mixture: Tensor) -> Tensor:
-        single = mixture.flatten(0, 1)[:, None]
-        scaled = (single / local_level(single, self.level_frames))[:, 0]
-        size = magnitude(power(scaled) + 1e-10)
-        # Compressed, with the log magnitude beside the real and imaginary parts: quiet bands then count too.
-        inputs = torch.stack([*(part * size**-0.7 for part in (scaled.real, scaled.imag)), (size + 1e-3).log() / 2 + 1])
+    def masks(self, inputs: Tensor) -> Tensor:
+        """(input, item, frequency, frame) -> complex (item, source, frequency, frame), segment by segment."""
         frames, length = inputs.shape[-1], min(inputs.shape[-1], self.segment_frames)
         stride = max(1, length - length // 4)
         pieces = patches(inputs, length, stride).permute(1, 3, 4, 2, 0)
         chunk = len(pieces) * pieces.shape[1] if self.training else max(1, _FRAMES_AT_ONCE // length)
         masks = torch.cat([self._masks(part) for part in pieces.flatten(0, 1).split(chunk)])
         masks = masks.unflatten(0, (len(pieces), -1)).permute(0, 3, 4, 1, 2)
-        masks = masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
+        return masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
+
+
+@ESTIMATORS.register("band_split")
+class BandSplitRNN(BandSplit, ComplexEstimator):
+    """Sub-band projections, recurrence over time and over bands in turn, and a complex mask per source.
+
+    Args:
+        bands: the number of sub-bands.
+        features, hidden_size: N, the size of a band's embedding, and the units of each LSTM direction.
+        blocks: pairs of a recurrence over time and one over bands.
+        mask_size: the hidden units of each band's mask estimator.
+        segment_frames: a longer recording is cut into segments of this length, which overlap by a quarter.
+            Recurrences do worse on sequences far longer than the training excerpts.
+        level_frames: see `local_level`.
+        second_pass: for the PSDs of several channels, beamform on the first source and estimate that source again.
+        channels_heard: see `ComplexEstimator`.
+    """
+
+    later_settings = ("channels_heard",)
+
+    @checked
+    def __init__(
+        self,
+        bins: Size,
+        sources: Size,
+        sample_rate: Size,
+        bands: Size = 41,
+        features: Size = 128,
+        hidden_size: Size = 256,
+        blocks: Size = 12,
+        mask_size: Size = 512,
+        segment_frames: Size = 512,
+        level_frames: Count = 32,
+        second_pass: bool = False,
+        channels_heard: Size | None = None,
+    ) -> None:
+        widths = band_widths(bins, bands, sample_rate)
+        super().__init__(3, widths, sources, features, hidden_size, blocks, mask_size, segment_frames)
+        self.level_frames, self.second_pass, self.channels_heard = level_frames, second_pass, channels_heard
+
+    def images(self, mixture: Tensor) -> Tensor:
+        single = mixture.flatten(0, 1)[:, None]
+        masks = self.masks(compressed((single / local_level(single, self.level_frames))[:, 0]))
         return masks.unflatten(0, mixture.shape[:2]).transpose(1, 2) * mixture[:, None]
 
     def psd(self, images: Tensor, mixture: Tensor) -> Tensor:
@@ -137,6 +164,6 @@ class BandSplitRNN(ComplexEstimator):
         if not self.second_pass or mixture.shape[1] == 1:
             return psd
         beam = beamform(mixture, ratio_mask(psd)[:, 0])
-        first = self.images(beam + _LEAK * (mixture - beam))[:, :1]
+        first = self.images(beam + LEAK * (mixture - beam))[:, :1]
         rest = power(mixture[:, None] - first).mean(dim=2)
         return torch.cat([power(first).mean(dim=2), rest * ratio_mask(psd[:, 1:])], dim=1)

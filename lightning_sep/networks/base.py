@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
 from lightning_sep.settings import Registry
+from lightning_sep.spatial.stage import SpatialResult
 
 
 class Network(nn.Module):
@@ -88,6 +89,8 @@ class Estimator(Network):
 class ComplexEstimator(Estimator):
     """An estimator with images of its own, which `spatial=direct` takes as they are."""
 
+    channels_heard: int | None = None  # for the PSDs, hear only this many channels, those of middling loudness
+
     def images(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> complex (batch, source, channel, frequency, frame)
 
@@ -100,12 +103,33 @@ class ComplexEstimator(Estimator):
         return power(images).mean(dim=2)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        return self.psd(self.images(mixture), mixture)
+        if self.channels_heard is None or mixture.shape[1] <= self.channels_heard:
+            return self.psd(self.images(mixture), mixture)
+        powers = power(mixture)
+        order = powers.sum(dim=(2, 3)).argsort(dim=1)  # a failed microphone is the quietest or the loudest
+        chosen = order.narrow(1, (mixture.shape[1] - self.channels_heard + 1) // 2, self.channels_heard)
+        heard = mixture.take_along_dim(chosen[..., None, None], dim=1)
+        gain = powers.mean(dim=1, keepdim=True) / power(heard).mean(dim=1, keepdim=True).clamp_min(1e-20)
+        return self.psd(self.images(heard), heard) * gain.clamp_max(1e4)
 
 
 class Refiner(Network):
     def forward(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         """A spatial stage's power spectra (batch, source, frequency, frame) and the mixture -> better PSDs."""
+        raise NotImplementedError
+
+    def start_from(self, estimator: Estimator) -> None:
+        """Before its training, a new refiner may take what it can use of the trained estimator's weights."""
+
+
+class ImageRefiner(Refiner):
+    """A refiner that sees all that the spatial stage made, and every channel."""
+
+    def refine(self, psd: Tensor, filtered: SpatialResult, mixture: Tensor) -> Tensor:
+        """PSDs (batch, source, frequency, frame) and what they gave -> better PSDs, as powers of the images.
+
+        `filtered` has the images and the spectra, and any covariances, with a mean diagonal of one.
+        """
         raise NotImplementedError
 
 

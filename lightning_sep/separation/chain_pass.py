@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, cast
 from torch import Tensor
 
 from lightning_sep.audio.stft import power
-from lightning_sep.networks import ComplexEstimator, WaveformEstimator
-from lightning_sep.spatial import SpatialResult
+from lightning_sep.networks import ComplexEstimator, ImageRefiner, WaveformEstimator
+from lightning_sep.spatial import SpatialResult, hermitian
 from lightning_sep.spatial.array.front_end import Alignment
 
 if TYPE_CHECKING:
@@ -56,7 +56,8 @@ class ChainPass:
         if isinstance(estimator, WaveformEstimator):
             return power(self.images if self.heard is self.mixture else self._images_of(self.heard)).mean(dim=2)
         at_hand = "images" in vars(self) and self.heard is self.mixture
-        if at_hand and isinstance(estimator, ComplexEstimator) and type(estimator).forward is ComplexEstimator.forward:
+        plain = type(estimator).forward is ComplexEstimator.forward
+        if at_hand and plain and isinstance(estimator, ComplexEstimator) and estimator.channels_heard is None:
             return estimator.psd(self.images, self.mixture)
         return estimator(self.heard)
 
@@ -69,13 +70,24 @@ class ChainPass:
             )
         return cast(Tensor, self._filtered[part].spectra)
 
+    def _refined(self, refiner: ImageRefiner, psd: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        found = self.separator.spatial.run(self.mixture, psd, spatial_covariance=covariance, spectra=True)
+        if (covariance := found.spatial_covariance) is not None:  # without 1.21 they hold a part of the power
+            level = hermitian.trace(covariance) / covariance.shape[-1]
+            covariance = covariance / level[..., None, None]
+            spectra = cast(Tensor, found.spectra)
+            found = SpatialResult(found.images, spectra * level[..., None].to(spectra.dtype), covariance)
+        return refiner.refine(power(psd).mean(dim=2) if psd.is_complex() else psd, found, self.mixture), covariance
+
     def estimate(self, refiners: int | None = None) -> tuple[Tensor, Tensor | None]:
         """See `Separator.estimate`."""
         part = len(self.separator.refiners[:refiners])
         if part not in self._estimates:
             if part == 0:
                 self._estimates[0] = self._first(), None
+            elif isinstance(refiner := self.separator.refiners[part - 1], ImageRefiner):
+                self._estimates[part] = self._refined(refiner, *self.estimate(part - 1))
             else:
-                psd = self.separator.refiners[part - 1](self.refiner_input(part), self.heard)
+                psd = refiner(self.refiner_input(part), self.heard)
                 self._estimates[part] = psd, self._filtered[part].spatial_covariance
         return self._estimates[part]

@@ -4,13 +4,14 @@ import math
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 
 from lightning_sep import plugins
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
+from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
@@ -53,6 +54,7 @@ class Run:
         # The finished chain. It has weights only when fine-tuning: those that the stages start from.
         parent = load_parent(config["parent"]) if config.get("parent") else None
         self.heads = plan_heads(config, parent, self.data.sources) if parent else None
+        self._trained_networks = len(parent.networks) if parent else 0
         description = describe_chain(config, self.data.sources, self.data.sample_rate)
         torch.manual_seed(derive_seed(config["seed"]))
         if parent and self.heads:
@@ -174,6 +176,8 @@ class Run:
         self.data.share = stage.part
         torch.manual_seed(self.data.seed)
         separator = extend(previous, stage, self.outline, pretrained=self.heads is not None)
+        if stage.part >= max(1, self._trained_networks) and (stage.depth or 1) == 1:
+            cast(Refiner, separator.networks[stage.part]).start_from(separator.estimator)
         if self._is_frozen(stage):
             say(f"{title} is frozen")
             return separator
