@@ -136,7 +136,7 @@ def one_line_error(result):
     return line
 
 
-def stopping_once(monkeypatch, step):
+def stopping_once(monkeypatch, step, number=SIGTERM):
     from lightning_sep.training.modules.base import SeparationModule
 
     original = SeparationModule.training_step
@@ -144,7 +144,7 @@ def stopping_once(monkeypatch, step):
     def training_step(self, batch, batch_index):
         if self.global_step == step:
             monkeypatch.undo()
-            raise_signal(SIGTERM)
+            raise_signal(number)
         return original(self, batch, batch_index)
 
     monkeypatch.setattr(SeparationModule, "training_step", training_step)

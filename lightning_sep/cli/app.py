@@ -26,6 +26,7 @@ for _command in (
     separating.separate,
     scoring.evaluate,
     scoring.compare,
+    overview.doctor,
 ):
     app.command()(_command)
 app.command("list")(overview.list_choices)

@@ -1,10 +1,15 @@
 """`lightning-sep evaluate` and `lightning-sep compare`"""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning_sep.cli.messages import report
+from lightning_sep import plugins
+from lightning_sep.cli.devices import device_of, sharing_cores
+from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.cli.model import data_settings, describe_device, introduce, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.errors import LightningSepError, unknown
@@ -12,6 +17,7 @@ from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
 from lightning_sep.overrides import parse
+from lightning_sep.ranks import Ranks
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
 from lightning_sep.separation.storage.model_file import FILE_NAME
 from lightning_sep.settings import check_value
@@ -45,9 +51,36 @@ def choose_system(
     return system, grouping, data.get("chime")
 
 
-def run_evaluation(evaluation: Evaluation, overwrite: bool) -> bool:
-    """Returns whether every track was scored."""
-    failures = evaluation.run(overwrite)
+@dataclass(frozen=True)
+class Request:
+    """What each rank of `evaluate` does. `system` is for `choose_system`, and `options` for `Evaluation`."""
+
+    system: dict[str, Any]
+    options: dict[str, Any]
+    device: str
+    overwrite: bool
+    imports: list[str]
+
+    def _prepare(self, ranks: Ranks) -> Evaluation:
+        plugins.load(self.imports)
+        device = device_of(ranks, self.device)
+        system, sources, chime = choose_system(**self.system, device=device)
+        return Evaluation(system, sources=sources, chime=chime, device=device, **self.options)
+
+    def __call__(self, ranks: Ranks) -> bool:
+        with plain_warnings(), sharing_cores(ranks):
+            if len(set(ranks.gather(self.options["out"].resolve()))) > 1:  # each task has an evaluation of its own
+                ranks = Ranks(local=ranks.local)
+            with warnings.catch_warnings(action="ignore") if ranks.rank else nullcontext():
+                evaluation = ranks.together(lambda: self._prepare(ranks))
+            return run_evaluation(evaluation, self.overwrite, ranks)
+
+
+def run_evaluation(evaluation: Evaluation, overwrite: bool, ranks: Ranks | None = None) -> bool:
+    """Returns whether every track was scored. The first rank reports, and answers for all."""
+    failures = evaluation.run(overwrite, ranks)
+    if ranks and ranks.rank:
+        return True
     for name, error in failures.items():
         report("error", error, None if name in str(error) else name)
     if evaluation.results.tracks:

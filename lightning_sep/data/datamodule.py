@@ -19,7 +19,7 @@ from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, 
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.data.reader import Reader
 from lightning_sep.data.splitting import middle, share_out, split_by_song, split_within_songs
-from lightning_sep.data.workers import cores_of_rank, own_cores, share_of_cores
+from lightning_sep.data.workers import cores_of_rank, own_cores, share_of_cores, workers_for
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import cache_dir as default_cache_dir
 from lightning_sep.progress import progress
@@ -167,8 +167,7 @@ class SeparationDataModule(LightningDataModule):
     def cores_and_workers(self) -> tuple[int, int]:
         """The cores that this rank can count on, and its loader processes."""
         cores = self._cores or share_of_cores(own_cores(), [own_cores()])
-        workers = min(8, cores - 1, max(1, cores // 4) if self._on_cpu() else cores)
-        return cores, workers if self.num_workers is None else self.num_workers
+        return cores, workers_for(cores, self._on_cpu()) if self.num_workers is None else self.num_workers
 
     def _options(self) -> dict[str, Any]:
         return {"num_workers": self.cores_and_workers()[1], "pin_memory": not self._on_cpu()}

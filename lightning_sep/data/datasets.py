@@ -121,16 +121,17 @@ def pad(items: Sequence[Batch]) -> Batch:
         for row, item in zip(batch[key], items, strict=True):
             length = item[key].shape[-1]
             row.narrow(-1, longest - length if key == "context" else 0, length).copy_(item[key])
-    batch["lengths"] = torch.tensor([item["lengths"] for item in items])
+    batch["sizes"] = [item["lengths"] for item in items]  # these stay on the host, where reading them is free
+    batch["lengths"] = torch.tensor(batch["sizes"])
     batch["context_lengths"] = torch.tensor([item["context"].shape[-1] for item in items])
     return {**batch, "mask": torch.arange(batch["mixture"].shape[-1]) < batch["lengths"][:, None]}
 
 
 def unpadded(batch: Batch) -> Iterator[Batch]:
     """Each utterance of a padded batch as a batch of one."""
-    for index, length in enumerate(batch["lengths"].tolist()):
+    for index, length in enumerate(batch.get("sizes") or batch["lengths"].tolist()):
         audio = {key: batch[key][index : index + 1, ..., :length] for key in ("mixture", "sources")}
-        yield {**audio, **{key: batch[key][index : index + 1] for key in ("name", "lengths")}}
+        yield {**audio, **{key: batch[key][index : index + 1] for key in ("name", "lengths")}, "sizes": [length]}
 
 
 class WholeTracks(Dataset[Batch]):

@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
 
-import torch
-
 from lightning_sep import plugins
+from lightning_sep.ranks import gather
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 _CAN_BLOCK = hasattr(signal, "sigwaitinfo")
@@ -28,13 +27,14 @@ def share_of_cores(own: Cores, everyone: Sequence[Cores]) -> int:
     return max(1, min(int(share + 1e-6), int(os.environ.get("SLURM_CPUS_PER_TASK") or len(own[1]))))
 
 
+def workers_for(cores: int, on_cpu: bool) -> int:
+    """The loader workers of a rank with this many cores."""
+    return min(8, cores - 1, max(1, cores // 4) if on_cpu else cores)
+
+
 def cores_of_rank() -> int:
     """All ranks must call it, once they have met."""
-    everyone = [own := own_cores()]
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        everyone *= torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(everyone, own)
-    return share_of_cores(own, everyone)
+    return share_of_cores(own_cores(), gather(own_cores()))
 
 
 @contextmanager

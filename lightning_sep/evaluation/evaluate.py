@@ -22,6 +22,7 @@ from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
 from lightning_sep.metrics.speech import DEFAULT_RECOGNIZER, SPEECH_METRICS, SpeechMetric
 from lightning_sep.progress import progress
+from lightning_sep.ranks import Ranks
 from lightning_sep.settings import check_value
 
 
@@ -112,26 +113,45 @@ class Evaluation:
     def _paths(self, track: Track) -> list[Path]:
         return track.paths + self.system.files(track)
 
-    def run(self, overwrite: bool = False) -> dict[str, LightningSepError]:
-        """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored."""
-        results, failures = self.results, {}
+    def run(self, overwrite: bool = False, ranks: Ranks | None = None) -> dict[str, LightningSepError]:
+        """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored.
+
+        With `ranks`, all of them call it and share the tracks.
+        """
+        results, ranks = self.results, ranks or Ranks()
         if self._speech and "wer" in self._speech.metrics:
-            _ = self._speech.recognizer  # a wrong name must fail before it is recorded
-        claim_folder(results, overwrite)
-        for note in results.notes:
-            warn(note)
-        for name in progress(results.track_names, "Scoring"):
-            path = results.track_path(name)
-            if not self._is_done(name):
-                path.unlink(missing_ok=True)
-                try:
-                    scores = self._scorer.score(self._views[name], self._fingerprints[name], name in self._examples)
-                    scores.write(path, results.protocol, self._views[name][0].duration)
-                except LightningSepError as error:
-                    failures[name] = error
-                    continue
-            results.tracks[name] = TrackScores.read(path)
+            ranks.together(lambda: self._speech and self._speech.recognizer)  # a wrong name must not be recorded
+        left = ranks.by_first(lambda: self._begin(overwrite))
+        # The longest first, so that dealing them out in turn is fair.
+        left = sorted(left, key=lambda name: -self._views[name][0].duration) if ranks.count > 1 else left
+        own = left[ranks.rank :: ranks.count]
+        names = progress(own, "Scoring") if ranks.rank == 0 else own
+        # Handed over, because a network file system may show the first rank a new file only a minute later.
+        parts = ranks.gather(ranks.together(lambda: {name: self._score(name) for name in names}))
+        found, failures = {name: each for part in parts for name, each in part.items()}, {}
+        for name in results.track_names:
+            if isinstance(scores := found.get(name), LightningSepError):
+                failures[name] = scores
+            elif scores or ranks.rank == 0:
+                results.tracks[name] = scores or TrackScores.read(results.track_path(name))
         return failures
+
+    def _begin(self, overwrite: bool) -> list[str]:
+        """Returns the tracks that are left to score."""
+        claim_folder(self.results, overwrite)
+        for note in self.results.notes:
+            warn(note)
+        return [name for name in self.results.track_names if not self._is_done(name)]
+
+    def _score(self, name: str) -> TrackScores | LightningSepError:
+        path = self.results.track_path(name)
+        path.unlink(missing_ok=True)
+        try:
+            scores = self._scorer.score(self._views[name], self._fingerprints[name], name in self._examples)
+            scores.write(path, self.results.protocol, self._views[name][0].duration)
+        except LightningSepError as error:
+            return error
+        return TrackScores.read(path)
 
     def _is_done(self, name: str) -> bool:
         if name in self._examples and not examples.clip_path(self.results.example_folder(name), "mixture").exists():

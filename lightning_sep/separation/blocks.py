@@ -1,5 +1,6 @@
 """Separating a recording of any length in overlapping blocks, in memory that does not depend on the length."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 
@@ -37,8 +38,9 @@ def _matched(stems: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> np.ndar
     """Talkers found blindly come in any order. This is the order that best continues `earlier`."""
     from scipy.optimize import linear_sum_assignment
 
-    likeness = np.einsum("jct,kct->jk", earlier[:-1], own[:-1])
-    return stems[[*linear_sum_assignment(likeness, maximize=True)[1], -1]]
+    likeness = np.einsum("...jct,...kct->...jk", earlier[..., :-1, :, :], own[..., :-1, :, :])
+    order = linear_sum_assignment(likeness.sum(axis=tuple(range(likeness.ndim - 2))), maximize=True)[1]
+    return stems[..., [*order, -1], :, :]
 
 
 def overlap_add(
@@ -78,6 +80,38 @@ def block_sizes(seconds: float | None, channels: float, sources: int, sample_rat
     return size, min(round(_OVERLAP * sample_rate), size // 3)
 
 
+def _sizes_for(separator: Separator, channels: int, sample_rate: int, seconds: float | None) -> tuple[int, int]:
+    values = channels * max(1, separator.sample_rate / sample_rate)
+    return block_sizes(seconds, values, len(separator.outputs or separator.sources), sample_rate)
+
+
+def block_length(separator: Separator, channels: int, sample_rate: int) -> float:
+    """The most samples that a chain takes in one piece by default."""
+    return math.inf if separator.spatial.needs_whole else _sizes_for(separator, channels, sample_rate, None)[0]
+
+
+def in_blocks(
+    separator: Separator,
+    process: Callable[[np.ndarray], np.ndarray],
+    pieces: Iterable[np.ndarray],
+    channels: int,
+    sample_rate: int,
+    seconds: float | None = None,
+) -> Iterator[np.ndarray]:
+    """`overlap_add`, with the blocks that suit a chain on a recording of this many channels."""
+    if seconds == 0 or separator.spatial.needs_whole:
+        yield process(np.concatenate(list(pieces), axis=-1))
+        return
+    size, overlap = _sizes_for(separator, channels, sample_rate, seconds)
+    # Blocks that start on a frame of the whole recording give the networks the same frames.
+    step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
+    least = None
+    if isinstance(separator.estimator, WaveformEstimator) and separator.is_direct:  # it sees no further than a segment
+        least = math.ceil(separator.estimator.segment_length * sample_rate / separator.sample_rate)
+    reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
+    yield from overlap_add(process, pieces, size, overlap, step if step < size // 6 else 1, reorder, least)
+
+
 def separate_blocks(
     separator: Separator, pieces: Iterable[np.ndarray], sample_rate: int, seconds: float | None = None
 ) -> Iterator[np.ndarray]:
@@ -94,19 +128,4 @@ def separate_blocks(
     def process(samples: np.ndarray) -> np.ndarray:
         return separator.stems(samples, sample_rate)
 
-    def whole() -> Iterator[np.ndarray]:
-        yield first
-        yield from pieces
-
-    if seconds == 0 or separator.spatial.needs_whole:
-        yield process(np.concatenate(list(whole()), axis=-1))
-        return
-    channels = len(first) * max(1, separator.sample_rate / sample_rate)
-    size, overlap = block_sizes(seconds, channels, len(separator.outputs or separator.sources), sample_rate)
-    # Blocks that start on a frame of the whole recording give the networks the same frames.
-    step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
-    least = None
-    if isinstance(separator.estimator, WaveformEstimator) and separator.is_direct:  # it sees no further than a segment
-        least = math.ceil(separator.estimator.segment_length * sample_rate / separator.sample_rate)
-    reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
-    yield from overlap_add(process, whole(), size, overlap, step if step < size // 6 else 1, reorder, least)
+    yield from in_blocks(separator, process, itertools.chain([first], pieces), len(first), sample_rate, seconds)

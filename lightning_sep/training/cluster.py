@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-import torch
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment, TorchElasticEnvironment
 
+from lightning_sep import ranks
 from lightning_sep.errors import LightningSepError
 
 
@@ -32,8 +32,8 @@ def with_launcher_layout(trainer: dict[str, Any]) -> dict[str, Any]:
     """Trainer settings that agree with the processes already started. Left at one, they follow torchrun."""
     devices, nodes = trainer.get("devices", 1), trainer.get("num_nodes", 1)
     if under_torchrun():
-        ranks, per_node = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
-        devices, nodes = per_node if devices == 1 else devices, ranks // per_node if nodes == 1 else nodes
+        world, per_node = int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
+        devices, nodes = per_node if devices == 1 else devices, world // per_node if nodes == 1 else nodes
         trainer = {**trainer, "devices": devices, "num_nodes": nodes}
     if isinstance(devices, int) and devices > 0:
         check_task_count(devices, nodes)
@@ -65,17 +65,11 @@ def check_task_count(devices: int, nodes: int) -> None:
         )
 
 
-def largest(trainer: Trainer, value: int) -> int:
-    """The largest `value` of any rank. All ranks must call it."""
-    if trainer.world_size == 1:
-        return value
-    return int(trainer.strategy.reduce(torch.tensor(value, device=trainer.strategy.root_device), reduce_op="max"))
-
-
 def gather(trainer: Trainer, value: Any) -> list[Any]:
     """Every rank's `value`. All ranks must call it."""
-    if trainer.world_size == 1:
-        return [value]
-    gathered: list[Any] = [None] * trainer.world_size
-    torch.distributed.all_gather_object(gathered, value)
-    return gathered
+    return ranks.gather(value) if trainer.world_size > 1 else [value]
+
+
+def largest(trainer: Trainer, value: int) -> int:
+    """The largest `value` of any rank. All ranks must call it."""
+    return max(gather(trainer, value))

@@ -12,6 +12,9 @@ Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_d
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
+Devices = Annotated[
+    int | None, Option(min=1, help="Processes, with a GPU each if there are any. Under torchrun or srun: all tasks.")
+]
 
 
 def _import(names: list[str] | None) -> list[str] | None:

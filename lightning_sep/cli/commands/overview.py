@@ -1,12 +1,12 @@
-"""`demo` and `list`"""
+"""`demo`, `doctor` and `list`"""
 
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from lightning_sep import plugins
-from lightning_sep.cli.commands.options import Imports
+from lightning_sep.cli.commands.options import Device, Devices, Imports
 from lightning_sep.models import MODELS
 
 
@@ -15,6 +15,22 @@ def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] 
     from lightning_sep.cli.demo import run_demo
 
     run_demo(out)
+
+
+def doctor(
+    run_dir: Annotated[Path, Option(help="The folder under which runs will be kept.")] = Path(),
+    precision: Annotated[
+        str | None, Option(help="32, 16-mixed or bf16-mixed. Default: bf16-mixed, as the GPU presets have.")
+    ] = None,
+    device: Device = "auto",
+    devices: Devices = None,
+) -> None:
+    """Check that this machine, or this job under torchrun or srun, can train. The exit status is 1 if a check fails."""
+    from lightning_sep.cli.doctor import Doctor
+    from lightning_sep.ranks import run_on_ranks
+
+    if not run_on_ranks(Doctor(run_dir, precision or "bf16-mixed", device), devices):
+        raise Exit(1)
 
 
 def list_choices(imports: Imports = None) -> None:

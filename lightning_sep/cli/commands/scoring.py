@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Device, Imports, Settings
+from lightning_sep.cli.commands.options import MODEL_HELP, Device, Devices, Imports, Settings
 
 
 def evaluate(
@@ -35,6 +35,7 @@ def evaluate(
     name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the results in OUT.")] = False,
     device: Device = "auto",
+    devices: Devices = None,
     imports: Imports = None,
 ) -> None:
     """Score a model, a folder of estimates or an anchor, and write a report.
@@ -42,31 +43,26 @@ def evaluate(
     Run it again to continue after an interruption. Settings such as spatial=mask, spatial.spatial_updates=8 or
     refiners=0 change a model's chain; 'data.sources=[vocals,accompaniment]' groups the stems.
     """
-    from lightning_sep.cli.evaluate import choose_system, run_evaluation
-    from lightning_sep.cli.model import choose_device
-    from lightning_sep.evaluation.evaluate import Evaluation
+    from lightning_sep import plugins
+    from lightning_sep.cli.evaluate import Request
     from lightning_sep.metrics.protocol import get_protocol
+    from lightning_sep.ranks import run_on_ranks
 
-    device = choose_device(device)
-    system, grouping, chime = choose_system(model, estimates, anchor, settings or [], device)
-    evaluation = Evaluation(
-        system,
-        references,
-        out,
-        split=split,
-        protocol=get_protocol(protocol, window, hop, round_references),
-        metrics=[metric.strip() for metric in metrics.lower().split(",")],
-        sources=grouping,
-        steps=steps,
-        use_museval=museval,
-        example_count=examples,
-        name=name,
-        chime=chime,
-        channel=channel,
-        recognizer=recognizer,
-        device=device,
-    )
-    if not run_evaluation(evaluation, overwrite):
+    system = {"model": model, "estimates": estimates, "anchor": anchor, "settings": settings or []}
+    options = {
+        "references": references,
+        "out": out,
+        "split": split,
+        "protocol": get_protocol(protocol, window, hop, round_references),
+        "metrics": [metric.strip() for metric in metrics.lower().split(",")],
+        "steps": steps,
+        "use_museval": museval,
+        "example_count": examples,
+        "name": name,
+        "channel": channel,
+        "recognizer": recognizer,
+    }
+    if not run_on_ranks(Request(system, options, device, overwrite, plugins.loaded()), devices):
         raise typer.Exit(1)
 
 

@@ -2,15 +2,13 @@
 
 import sys
 from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from lightning_sep.errors import LightningSepError, MissingExtra, first_line, warn
-from lightning_sep.spatial.em import torch_backend, with_adjoint
+from lightning_sep.spatial.em import torch_backend
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.stage import SpatialResult
 
@@ -29,14 +27,14 @@ def named(name: str, device: torch.device) -> Backend:
             raise LightningSepError(f"backend='numba' takes only CPU tensors, and these are on {device}; use 'auto'")
         from lightning_sep.spatial.em import numba_backend
 
-        return partial(with_adjoint.run, cast(with_adjoint.Kernels, numba_backend))
+        return numba_backend.run
     if "triton" not in sys.modules and not find_spec("triton"):
         raise MissingExtra("backend='triton' needs the triton extra: pip install triton")
     from lightning_sep.spatial.em import triton_backend
 
     if not triton_backend.runs_on(device):
         raise LightningSepError(f"backend='triton' takes only tensors on a GPU, and these are on {device}; use 'auto'")
-    return partial(with_adjoint.run, cast(with_adjoint.Kernels, triton_backend))
+    return triton_backend.run
 
 
 def disagreement(

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_sep.spatial.em import adjoint, kernel
+from lightning_sep.spatial.em import adjoint, kernel, with_adjoint
 from lightning_sep.spatial.em.rule import Rule
-from lightning_sep.spatial.em.with_adjoint import Kept, Problem
+from lightning_sep.spatial.em.with_adjoint import Kept, Kernels, Problem
 
 _LEAST_WORK = 2**15  # below this many values, starting a thread costs more than it saves
 _WIDEST_BLOCK = 256
@@ -97,3 +98,6 @@ def backward(
 
     over_frequencies(bins, x.size, differentiate)
     return _as_pairs(found[0]), torch.from_numpy(found[1]), torch.from_numpy(found[2].sum(axis=1))
+
+
+run = partial(with_adjoint.run, Kernels(forward, backward))

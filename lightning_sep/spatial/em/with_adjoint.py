@@ -1,6 +1,7 @@
 """A pair of kernels, forward and backward, as one differentiable function."""
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,25 +30,16 @@ class Kept(NamedTuple):
     history: Tensor
 
 
-class Kernels(Protocol):
-    """Complex signals have a last axis of 2. One that is not given or not wanted is None."""
+class Kernels(NamedTuple):
+    """Complex signals have a last axis of 2. One that is not given or not wanted is None.
 
-    def forward(
-        self, problem: Problem, covariance: Tensor, rule: Rule, images: bool, spectra: bool, keep: bool
-    ) -> tuple[Tensor | None, Tensor | None, Kept]:
-        """The images and z. Updates `covariance` in place."""
+    forward(problem, covariance, rule, images, spectra, keep) -> (images, z, `Kept`) updates `covariance` in place.
+    backward(problem, kept, d_images, d_spectra, d_covariance, rule, of_mixture) -> the gradients of the mixture, the
+    PSDs and the floor, (batch,). It takes `d_covariance` from the result's to the start's, in place.
+    """
 
-    def backward(
-        self,
-        problem: Problem,
-        kept: Kept,
-        d_images: Tensor | None,
-        d_spectra: Tensor | None,
-        d_covariance: Tensor,
-        rule: Rule,
-        of_mixture: bool,
-    ) -> tuple[Tensor | None, Tensor, Tensor]:
-        """The gradients of the mixture, the PSDs and the floor, (batch,). Takes `d_covariance` back in place."""
+    forward: Callable[..., tuple[Tensor | None, Tensor | None, Kept]]
+    backward: Callable[..., tuple[Tensor | None, Tensor, Tensor]]
 
 
 def _own_copy(covariance: Tensor) -> Tensor:

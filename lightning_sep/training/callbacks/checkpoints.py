@@ -1,6 +1,7 @@
 """Checkpoints from which a stage continues exactly as if it had not stopped."""
 
 import time
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from lightning_sep.errors import LightningSepError, RunStopped, first_line
+from lightning_sep.errors import Interrupted, LightningSepError, RunStopped, first_line
 from lightning_sep.files import atomic
 from lightning_sep.separation.storage.loading import read_checkpoint
+from lightning_sep.training.signals import AT_ONCE
 
 
 def mode_of(monitor: str) -> str:
@@ -64,10 +66,32 @@ class MovingAverage(WeightAveraging):
     """Validation and `best.ckpt` get an exponential moving average of the weights. It starts with a short memory."""
 
     def __init__(self, decay: float) -> None:
-        def average(mean: torch.Tensor, weights: torch.Tensor, count: Any) -> torch.Tensor:
-            return mean.lerp(weights, max(1 - decay, 9 / (10 + int(count))))
+        super().__init__(use_buffers=False)
+        self.decay, self._swapped = decay, False
 
-        super().__init__(use_buffers=False, avg_fn=average)
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._average_model is not None
+        self._average_model.module.to(pl_module.device)  # its counter stays where it can be read without waiting
+
+    @torch.no_grad()
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *arguments: Any, **named: Any) -> None:
+        average: Any = self._average_model
+        if trainer.global_step <= self._latest_update_step:
+            return
+        count, means, weights = int(average.n_averaged), [*average.parameters()], [*pl_module.parameters()]
+        torch._foreach_lerp_(means, weights, max(1 - self.decay, 9 / (10 + count)) if count else 1.0)
+        for kept, buffer in zip(average.module.buffers(), pl_module.buffers(), strict=True):
+            kept.copy_(buffer)
+        average.n_averaged += 1
+        self._latest_update_step = trainer.global_step
+
+    def _swap_models(self, pl_module: LightningModule) -> None:
+        super()._swap_models(pl_module)
+        self._swapped = not self._swapped
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._swapped:  # before `ResumePoint` saves
+            self._swap_models(pl_module)
 
 
 class ResumePoint(Callback):
@@ -75,6 +99,7 @@ class ResumePoint(Callback):
 
     From a checkpoint made at the end of a batch or epoch, Lightning may skip a validation or an epoch's number. It is
     exact from the middle of an epoch, so the saved counters always say "in epoch e, k batches done", even for k = 0.
+    If a validation fails or is cut short, the step before it is saved, marked with `unvalidated_epoch`.
     """
 
     def __init__(self, folder: Path, every_n_steps: int, every_minutes: float | None = None) -> None:
@@ -83,7 +108,8 @@ class ResumePoint(Callback):
         self._saved_time = time.monotonic()
         self._saved_step = -1
         self._position: tuple[int, int] | None = None  # epoch, batches done in it
-        self._saving = False
+        self._saving = self.can_save_in_validation = False
+        self.unvalidated_epoch: int | None = None
 
     @property
     def is_due(self) -> bool:
@@ -105,18 +131,47 @@ class ResumePoint(Callback):
         epoch_over = batch_idx + 1 >= trainer.num_training_batches
         self._position = (trainer.current_epoch + 1, 0) if epoch_over else (trainer.current_epoch, batch_idx + 1)
 
-    def save(self, trainer: Trainer) -> None:
-        """Call on every rank, between optimiser steps."""
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            # Gradients that are being accumulated are in no checkpoint.
+            self.can_save_in_validation = (
+                self.unvalidated_epoch is not None or not trainer.fit_loop._should_accumulate()
+            )
+            self.unvalidated_epoch = trainer.current_epoch
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self.unvalidated_epoch, self.can_save_in_validation, self._saved_step = None, False, -1
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self.can_save_in_validation and trainer.is_global_zero:
+            if isinstance(exception, Interrupted) and exception.state == AT_ONCE:
+                return
+            # Another failure is the one to report, such as that of the device.
+            with nullcontext() if isinstance(exception, Interrupted) else suppress(RuntimeError, LightningSepError):
+                self.save(trainer, alone=True)
+
+    def save(self, trainer: Trainer, alone: bool = False) -> None:
+        """Call between optimiser steps: on every rank, or `alone` on the first."""
         if self._position is None or trainer.global_step == self._saved_step:
             return
         if not all(parameter.isfinite().all() for parameter in trainer.lightning_module.parameters()):
             raise RunStopped(f"the weights are not finite at step {trainer.global_step}; the last checkpoint is kept")
         self._saving = True
         try:
-            trainer.save_checkpoint(self.path, weights_only=False)
+            checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+            trainer.strategy.save_checkpoint(checkpoint, self.path)
         finally:
             self._saving = False
+        if not alone:
+            trainer.strategy.barrier()
         self._saved_step, self._saved_time = trainer.global_step, time.monotonic()
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        self.unvalidated_epoch = checkpoint.get("unvalidated_epoch")
+        if self.unvalidated_epoch is not None:
+            (loader,) = checkpoint["loops"]["fit_loop"]["state_dict"]["combined_loader"]
+            self._position = loader["epoch"], loader["batches"]
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if not self._saving or self._position is None:
@@ -133,3 +188,6 @@ class ResumePoint(Callback):
         }
         loop["state_dict"]["combined_loader"] = [{"epoch": epoch, "batches": done}]
         checkpoint["epoch"] = epoch
+        if self.unvalidated_epoch is not None:
+            checkpoint["unvalidated_epoch"] = self.unvalidated_epoch
+            loop["epoch_loop.state_dict"]["_batches_that_stepped"] += 1  # which Lightning counts after the validation

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.settings import Count, checked
 from lightning_sep.spatial import RatioMask, SpatialStage
 from lightning_sep.training.cluster import gather
-from lightning_sep.training.modules.base import SHARED_PASS
+from lightning_sep.training.modules.blockwise import SEPARATE, STEMS, validate
 
 _CLIP_SECONDS = 6
 
@@ -50,20 +51,25 @@ class SeparationScores(Callback):
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
-    def _score(self, passed: ChainPass, name: str, waveform: Tensor, references: Tensor) -> dict[str, list[float]]:
-        separator, mixture, alignment = passed.separator, passed.mixture, passed.alignment
-        psd, covariance = passed.estimate()
+    def _separate(self, passed: ChainPass) -> Tensor:
+        """(stage, source, channel, sample): after the chain's own spatial stage, and for SDR after a mask too."""
+        separator, (psd, covariance) = passed.separator, passed.estimate()
 
         def separate(stage: SpatialStage) -> Tensor:
             given = power(psd).mean(dim=2) if psd.is_complex() and not stage.takes_images else psd
-            result = stage.run(mixture, given, spatial_covariance=covariance)
-            return separator.resynthesize(result, waveform.shape[-1], alignment)[0]
+            result = stage.run(passed.mixture, given, spatial_covariance=covariance)
+            return separator.resynthesize(result, passed.length, passed.alignment)
+
+        return torch.cat([*map(separate, [separator.spatial, *[RatioMask()] * ("sdr" in self.metrics)])])
+
+    def _score(self, separator: Separator, name: str, track: Batch, separated: Tensor) -> dict[str, list[float]]:
+        waveform, references = (track[key][0].to(separated.device) for key in ("mixture", "sources"))
 
         def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
             found = self.protocol.score(references, stems, separator.sample_rate, metrics)
             return {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
 
-        stems = separate(separator.spatial)
+        stems = separated[0]
         if len(self.clips) < self.examples:
             start = max(0, waveform.shape[-1] - _CLIP_SECONDS * separator.sample_rate) // 2
             signals = {"mixture": waveform}
@@ -72,10 +78,16 @@ class SeparationScores(Callback):
             span = slice(start, start + _CLIP_SECONDS * separator.sample_rate)
             self.clips.append((name, {role: signal[:, span].cpu().numpy().copy() for role, signal in signals.items()}))
         scores = score(stems, self.metrics)
-        return {**scores, "sdr_before": score(separate(RatioMask()), ["sdr"])["sdr"]} if "sdr" in scores else scores
+        return {**scores, "sdr_before": score(separated[1], ["sdr"])["sdr"]} if "sdr" in scores else scores
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks, self.clips = [], []
+
+    def on_validation_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if batch and self.metrics:  # the module's loss and these scores then share one pass through the networks
+            batch[SEPARATE] = self._separate
 
     def on_validation_batch_end(
         self,
@@ -91,9 +103,11 @@ class SeparationScores(Callback):
         separator = pl_module.separator
         assert isinstance(separator, Separator)
         names = batch.get("name") or [f"{batch_idx}.{item}" for item in range(len(batch["mixture"]))]
-        for name, waveform, references in zip(names, batch["mixture"], batch["sources"], strict=True):
-            passed = (len(names) == 1 and batch.pop(SHARED_PASS, None)) or ChainPass.of(separator, waveform[None])
-            self.tracks.append((name, self._score(passed, name, waveform, references)))
+        own = batch.pop(SEPARATE, None) == self._separate
+        for item, name in enumerate(names):
+            track = {key: batch[key][item : item + 1] for key in ("mixture", "sources")}
+            stems = batch.pop(STEMS) if own and STEMS in batch else validate(separator, track, None, self._separate)[1]
+            self.tracks.append((name, self._score(separator, name, track, stems)))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks = sorted((track for part in gather(trainer, self.tracks) for track in part), key=lambda t: t[0])

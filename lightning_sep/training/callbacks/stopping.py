@@ -1,48 +1,15 @@
 """Stopping all ranks together: on a signal, after a checkpoint; and on a loss that is not finite."""
 
 import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from lightning import Callback, LightningModule, Trainer
-from torch import Tensor
 
-from lightning_sep.data.workers import STOP_SIGNALS
 from lightning_sep.errors import Interrupted, RunStopped
 from lightning_sep.training.callbacks.checkpoints import ResumePoint
-from lightning_sep.training.cluster import gather, largest
-
-
-class Signals:
-    """Only notes a signal: saving from inside a handler could catch the weights halfway through an update."""
-
-    def __init__(self) -> None:
-        self.received = 0
-
-    def _note(self, number: int, frame: Any) -> None:
-        if number == self.received == signal.SIGINT:  # a second Ctrl-C will not wait
-            raise Interrupted(number, "stopped at once")
-        self.received = self.received or number
-
-    def install(self) -> dict[int, Any]:
-        if threading.current_thread() is not threading.main_thread():
-            return {}
-        return {number: signal.signal(number, self._note) for number in STOP_SIGNALS}
-
-    @contextmanager
-    def noted(self) -> Iterator[None]:
-        previous = self.install()
-        try:
-            yield
-        except RuntimeError:
-            if self.received:  # the same signal ended another rank first
-                raise Interrupted(self.received, "stopped") from None
-            raise
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
+from lightning_sep.training.cluster import largest
+from lightning_sep.training.modules.base import SeparationModule
+from lightning_sep.training.signals import Signals
 
 
 class StopOnSignal(Callback):
@@ -52,7 +19,7 @@ class StopOnSignal(Callback):
         self.signals, self.resume = signals, resume
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.signals.install()  # Lightning's SIGTERM handler starts a collective that the other ranks do not expect
+        self.signals.install()  # in place of Lightning's, under a Trainer that is not a run's
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         if batch_idx % trainer.accumulate_grad_batches:
@@ -61,23 +28,44 @@ class StopOnSignal(Callback):
         if number or due:
             self.resume.save(trainer)
         if number:
-            raise Interrupted(self.signals.received or number, f"saved at step {trainer.global_step}")
+            self.signals.received = self.signals.received or number
+            raise Interrupted(self.signals.received, f"saved at step {trainer.global_step}")
+
+
+class StopAtOnce(Callback):
+    """Lets a signal cut short what can be done again: preparing the data, and validation. Comes before the others.
+
+    `ResumePoint` saves the step before a validation that fails in any way, and the resumed run starts with it.
+    """
+
+    def __init__(self, signals: Signals, resume: ResumePoint) -> None:
+        self.signals, self.resume = signals, resume
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.signals.at_once(None)  # the data is prepared
+
+    def on_validation_batch_start(self, trainer: Trainer, *arguments: Any, **named: Any) -> None:
+        if trainer.sanity_checking or self.resume.can_save_in_validation:
+            self.signals.at_once(f"saved at step {trainer.global_step}")
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.signals.at_once(None)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        self.signals.at_once(None)
+        # `kill` reaches the first rank alone, and those that it has started would go on validating.
+        if isinstance(exception, Interrupted) and trainer.strategy.launcher and trainer.is_global_zero:
+            trainer.strategy.launcher.kill(signal.SIGTERM)
 
 
 class StopOnNonFiniteLoss(Callback):
     """Stops before the weights are touched, and names the audio."""
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        self._index, self._names = batch_idx, batch["name"]
-
-    def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
-        finite = bool(loss.isfinite())
-        if not largest(trainer, int(not finite)):
-            return
-        rank, names = next(
-            (rank, names) for rank, names in enumerate(gather(trainer, not finite and self._names)) if names
-        )
-        raise RunStopped(
-            f"the loss is not finite at step {trainer.global_step} (epoch {trainer.current_epoch}, "
-            f"batch {self._index}, rank {rank}); the last checkpoint is kept. The batch was: {'; '.join(names)}"
-        )
+    def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
+        for batch in cast(SeparationModule, pl_module).step_losses.of_all_ranks(trainer):
+            if not batch.is_finite:
+                raise RunStopped(
+                    f"the loss is not finite at step {trainer.global_step} (epoch {trainer.current_epoch}, batch "
+                    f"{batch.number}, rank {batch.rank}); the last checkpoint is kept. "
+                    f"The batch was: {'; '.join(batch.names)}"
+                )

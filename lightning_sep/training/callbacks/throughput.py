@@ -67,7 +67,8 @@ class Throughput(Callback):
         self._audio += excerpts * samples * trainer.world_size / pl_module.separator.sample_rate  # type: ignore
         interval: int = trainer.log_every_n_steps  # type: ignore[attr-defined]
         total = self._waiting + self._working
-        pl_module.log("perf/audio_seconds_per_second", self._audio / total, batch_size=1)
-        pl_module.log("perf/data_wait", self._waiting / total, batch_size=1)
+        # As tensors, which Lightning leaves on the CPU. It would copy a number to the device, and wait for that.
+        pl_module.log("perf/audio_seconds_per_second", torch.tensor(self._audio / total), batch_size=1)
+        pl_module.log("perf/data_wait", torch.tensor(self._waiting / total), batch_size=1)
         if (batch_idx + 1) % trainer.accumulate_grad_batches == 0 and trainer.global_step % max(1, interval) == 0:
             self._waiting = self._working = self._audio = 0.0

@@ -25,13 +25,13 @@ class Job:
         self.config = config
 
     def __call__(self) -> None:
-        try:
-            train(self.config)
-        except Interrupted as stop:
-            print(stop, flush=True)
-            if stop.signal == signal.SIGUSR2:
-                signal.raise_signal(signal.SIGUSR2)  # the checkpoint is safe: now submitit's handler may requeue
-            raise
+        train(self.config, self._requeue)
+
+    @staticmethod
+    def _requeue(stop: Interrupted) -> None:
+        print(stop, flush=True)
+        if stop.signal == signal.SIGUSR2:
+            signal.raise_signal(signal.SIGUSR2)  # the checkpoint is safe: now submitit's handler may requeue
 
     def checkpoint(self) -> submitit.helpers.DelayedSubmission | None:
         """What to run after a requeue: the same, since the run directory knows where it stopped."""

@@ -20,11 +20,14 @@ from lightning_sep.separation.recording import evaluating
 from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
 from lightning_sep.training.cluster import gather
+from lightning_sep.training.modules import blockwise
+from lightning_sep.training.modules.blockwise import SHARED_PASS
+from lightning_sep.training.modules.step_losses import StepLosses
 from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import parameter_groups
+from lightning_sep.training.signals import Signals
 
 _DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
-SHARED_PASS = "chain_pass"  # the key of a validation batch's `ChainPass`
 Kind = TypeVar("Kind", bound=Network)
 
 
@@ -60,6 +63,7 @@ class SeparationModule(LightningModule):
         self.part = part % len(networks)
         self.optimizer_settings: dict[str, Any] = dict(optimizer or _DEFAULT_OPTIMIZER)
         self._validation_losses: list[float] = []  # one per item
+        self.step_losses, self.signals = StepLosses(), Signals()  # a run puts its own signals here
         self.separator.requires_grad_(False)
         for group in parameter_groups(self.separator, self.part, self.optimizer_settings):
             for parameter in group["params"]:
@@ -170,29 +174,63 @@ class SeparationModule(LightningModule):
         if not self.needs_statistics():
             return
         # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.
-        if self.trainer.is_global_zero:
-            batches = (
-                data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader
-            )
-            with evaluating(self):
-                self.fit_statistics(self.transfer_batch_to_device(batch, self.device, 0) for batch in batches or [])
+        first = self._fit_on_training_data if self.trainer.is_global_zero else None
+        self.signals.wait_for(first, "stopped before the first step")
         if self.trainer.world_size > 1:
             for tensor in self.network.state_dict().values():
                 torch.distributed.broadcast(tensor, src=0)
 
+    def _fit_on_training_data(self) -> None:
+        """It runs in a thread of its own."""
+        data: Any = getattr(self.trainer, "datamodule", None)
+        batches = data.statistics_batches() if hasattr(data, "statistics_batches") else self.trainer.train_dataloader
+
+        def until_stopped() -> Iterator[Batch]:
+            for batch in batches or []:
+                if self.signals.received:
+                    raise SystemExit
+                yield self.transfer_batch_to_device(batch, self.device, 0)
+
+        if self.device.type == "cuda":
+            torch.cuda.set_device(self.device)
+        with evaluating(self):
+            self.fit_statistics(until_stopped())
+
+    def _apply_batch_transfer_handler(self, batch: Any, *arguments: Any, **named: Any) -> Any:
+        """A long validation track goes to the device block by block. Overriding the public hook would bring a warning."""
+        blocks = type(self).validation_step is SeparationModule.validation_step
+        if blocks and self._trainer and self.trainer.evaluating and blockwise.is_long(self.separator, batch):
+            return batch
+        return super()._apply_batch_transfer_handler(batch, *arguments, **named)
+
+    def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
+        self.step_losses.begin(batch, batch_index)
+
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
         loss = self._loss_of(batch)
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch["mixture"]))
+        self.step_losses.cost(loss)
         return loss + self.penalty()
+
+    def on_before_backward(self, loss: Tensor) -> None:
+        self.step_losses.total(loss)
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """Logs the cost over all batches of the step, on all ranks."""
+        self.log("train/loss", torch.tensor(self.step_losses.mean(self.trainer)), prog_bar=True, batch_size=1)
+        self.step_losses.clear()
 
     def on_validation_epoch_start(self) -> None:
         self._validation_losses = []
 
     def validation_step(self, batch: Batch, batch_index: int) -> None:
-        if batch:  # empty on a rank that has run out of tracks
-            if "lengths" not in batch:
-                batch[SHARED_PASS] = self.chain_pass(batch)
-            self._validation_losses += [float(self._loss_of(batch))] * len(batch["mixture"])
+        if not batch:  # on a rank that has run out of tracks
+            return
+        if "lengths" in batch or len(batch["mixture"]) > 1:
+            loss = float(self._loss_of(batch))
+        else:
+            separate = batch.get(blockwise.SEPARATE)
+            loss, batch[blockwise.STEMS] = blockwise.validate(self.separator, batch, self.loss, separate)
+        self._validation_losses += [loss] * len(batch["mixture"])
 
     def on_validation_epoch_end(self) -> None:
         losses = [loss for part in gather(self.trainer, self._validation_losses) for loss in part]

@@ -87,7 +87,7 @@ class NugrahaModule(SeparationModule):
         """The inputs and targets at every frame."""
         (name,) = utterance["name"]
         if name in self._kept:
-            return tuple(tensor.to(self.device) for tensor in self._kept[name])
+            return tuple(tensor.to(self.device, non_blocking=True) for tensor in self._kept[name])
         inputs, _, *targets = self._example(utterance, None)
         found = (inputs, *targets)
         if (size := sum(tensor.nbytes for tensor in found)) <= self._room:
@@ -100,7 +100,7 @@ class NugrahaModule(SeparationModule):
         for utterance in unpadded(batch):
             inputs, *targets = self._whole(utterance)
             frames = torch.randperm(inputs.shape[-1])[: self.frames_per_excerpt if self.training else None]
-            frames = frames.sort().values.to(self.device)
+            frames = frames.sort().values.to(self.device, non_blocking=True)
             rows.append(self.dnn.supervectors(inputs**self.dnn.input_exponent, frames))
             centres.append(inputs[..., frames])
             chosen.append([target[..., frames] for target in targets])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import torch
 from lightning import Callback, LightningModule, Trainer
 
 from lightning_sep.data.datamodule import SeparationDataModule
@@ -12,8 +13,10 @@ from lightning_sep.files import read_text, write_text
 from lightning_sep.metrics.ratios import track_sdr
 from lightning_sep.metrics.statistics import median
 from lightning_sep.progress import progress
+from lightning_sep.separation.blocks import separate_blocks
 from lightning_sep.separation.chain import Separator
-from lightning_sep.training.cluster import gather, say
+from lightning_sep.training.cluster import gather, is_first_rank, say
+from lightning_sep.training.signals import Signals
 
 
 def validation_sdr(
@@ -21,10 +24,11 @@ def validation_sdr(
 ) -> dict[str, float]:
     """The median whole-track SDR of each source. With a `trainer`, all its ranks call this and share the tracks."""
     rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-    scores = [
-        track_sdr(batch["sources"][0].numpy(), separator.stems(batch["mixture"][0], data.sample_rate)).tolist()
-        for batch in progress(data.validation_batches(rank, ranks), "Validating", len(data.valid_tracks[rank::ranks]))
-    ]
+    batches = progress(data.validation_batches(rank, ranks), "Validating", len(data.valid_tracks[rank::ranks]))
+    scores = []
+    for batch in batches:
+        stems = np.concatenate([*separate_blocks(separator, [batch["mixture"][0].numpy()], data.sample_rate)], axis=-1)
+        scores.append(track_sdr(batch["sources"][0].numpy(), stems).tolist())
     scores = [track for part in gather(trainer, scores) for track in part] if trainer else scores
     return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
 
@@ -37,16 +41,22 @@ def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = ()
 class BeforeAndAfter(Callback):
     """`start` is the chain that the run starts from, or None if it has been trained on already."""
 
-    def __init__(self, path: Path, data: SeparationDataModule, start: Separator | None, new: Sequence[str]) -> None:
+    def __init__(
+        self, path: Path, data: SeparationDataModule, start: Separator | None, new: Sequence[str], signals: Signals
+    ) -> None:
         self.path, self.data, self.start, self.new = path, data, start, new
+        self.signals = signals
         self._trainer: Trainer | None = None
+        self.device = torch.device("cpu")  # without a trainer
 
     def _kept(self) -> dict[str, dict[str, float]]:
         return json.loads(read_text(self.path)) if self.path.is_file() else {}
 
-    def _score(self, when: str, separator: Separator, trainer: Trainer) -> None:
-        scores = validation_sdr(separator.to(trainer.strategy.root_device), self.data, trainer)
-        if trainer.is_global_zero:
+    def _score(self, when: str, separator: Separator, trainer: Trainer | None) -> None:
+        device = trainer.strategy.root_device if trainer else self.device
+        with self.signals.interruptible(f"stopped in the validation {when} fine-tuning"):
+            scores = validation_sdr(separator.to(device), self.data, trainer)
+        if is_first_rank():
             write_text(self.path, json.dumps({**self._kept(), when: scores}, indent=2) + "\n")
 
     def show(self, when: str) -> None:
@@ -65,3 +75,5 @@ class BeforeAndAfter(Callback):
         """Call on every rank. If no stage was trained this time, the scores that were kept still hold."""
         if self._trainer is not None:
             self._score("after", separator, self._trainer)
+        elif is_first_rank() and "after" not in self._kept():  # it was stopped here the last time
+            self._score("after", separator, None)

@@ -15,13 +15,14 @@ from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAver
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import SeedEachBatch, ValidateAtEnd
 from lightning_sep.training.callbacks.scores import SeparationScores
-from lightning_sep.training.callbacks.stopping import Signals, StopOnNonFiniteLoss, StopOnSignal
+from lightning_sep.training.callbacks.stopping import StopAtOnce, StopOnNonFiniteLoss, StopOnSignal
 from lightning_sep.training.callbacks.throughput import LeaveCoresToLoader, Throughput
 from lightning_sep.training.cluster import say
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.run.stages import Stage, module_of
 from lightning_sep.training.run.trainer import build_trainer
+from lightning_sep.training.signals import Signals
 from lightning_sep.training.tracking.log import RunLog
 from lightning_sep.training.tracking.stage_progress import StageProgress
 
@@ -77,8 +78,11 @@ def fit_stage(
     ]
     if decay := config["checkpoint"].get("average"):
         callbacks.insert(0, MovingAverage(decay))
+    callbacks.insert(0, StopAtOnce(signals, resume))
+    module.signals = signals
     shortened = {"max_steps": module.steps_needed} if module.steps_needed else {}
     trainer = build_trainer({**config, "trainer": {**config["trainer"], **shortened}}, folder, callbacks, log)
+    signals.at_once("stopped before this stage's next step")  # until the data is prepared
     trainer.fit(module, datamodule=data, ckpt_path=resume.path if resume.path.exists() else None)
 
     if config["trainer"].get("profiler"):

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, cast
@@ -10,7 +11,7 @@ import torch
 
 from lightning_sep import plugins
 from lightning_sep.data.datamodule import SeparationDataModule
-from lightning_sep.errors import LightningSepError, LightningSepWarning, RunStopped, unknown, warn
+from lightning_sep.errors import Interrupted, LightningSepError, LightningSepWarning, RunStopped, unknown, warn
 from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation.chain import Separator
@@ -19,7 +20,6 @@ from lightning_sep.separation.transfer import described_for, transfer
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import derive_seed
 from lightning_sep.training.callbacks.scores import SeparationScores
-from lightning_sep.training.callbacks.stopping import Signals
 from lightning_sep.training.cluster import is_first_rank, say, under_torchrun
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.modules.base import MODULES
@@ -32,6 +32,7 @@ from lightning_sep.training.run.run_dir import RunDir
 from lightning_sep.training.run.stages import Stage, describe_chain, extend, module_of, plan
 from lightning_sep.training.run.strategies import check_strategy_and_profiler
 from lightning_sep.training.run.trainer import build_trainer, quiet_lightning
+from lightning_sep.training.signals import Signals
 from lightning_sep.training.tracking.log import LOGGERS
 
 
@@ -62,7 +63,9 @@ class Run:
             self.account = transfer(parent, self.outline, self.heads)
             untouched = not any(self.folder.path.glob(f"stages/*/{model_file.FILE_NAME}"))
             start = self.outline.with_refiners(len(parent.refiners)) if untouched else None
-            self.comparison = BeforeAndAfter(self.folder.path / "validation.json", self.data, start, self.heads.new)
+            self.comparison = BeforeAndAfter(
+                self.folder.path / "validation.json", self.data, start, self.heads.new, self.signals
+            )
         else:
             with torch.device("meta"):
                 self.outline = Separator.from_description(description)
@@ -103,11 +106,12 @@ class Run:
     def _is_frozen(self, stage: Stage) -> bool:
         return not parameter_groups(self.outline, stage.part, self.config["optimizer"])
 
-    def train(self) -> Path:
-        """Train whatever is left, and return the path of the model file."""
-        build_trainer(
-            self.config, self.folder.path, own_callbacks(self.config.get("callbacks")), self.log
-        )  # the last check: it needs the real devices
+    def train(self, on_stop: Callable[[Interrupted], None] | None = None) -> Path:
+        """Train whatever is left, and return the path of the model file. See `train` for `on_stop`."""
+        callbacks = own_callbacks(self.config.get("callbacks"))
+        trainer = build_trainer(self.config, self.folder.path, callbacks, self.log)  # the last check, on real devices
+        if self.heads:
+            self.comparison.device = trainer.strategy.root_device
         with ExitStack() as stack:
             if is_first_rank():
                 stack.enter_context(self.folder.claimed())
@@ -117,18 +121,27 @@ class Run:
                 self._introduce()
             else:
                 self.folder.check(self.config, self.describe_data())
-            separator = None
-            with self.signals.noted():
-                for stage in self.stages:
-                    separator = self._run_stage(stage, separator)
+            try:
+                self._run_stages()
+            except Interrupted as stop:
+                self.log.stopped_by = stop.signal
+                if on_stop:
+                    on_stop(stop)
+                raise
+            say(f"Model: {self.folder.model}")
+        return self.folder.model
+
+    def _run_stages(self) -> None:
+        separator = None
+        with self.signals.noted():
+            for stage in self.stages:
+                separator = self._run_stage(stage, separator)
             assert separator is not None
             if is_first_rank():
                 self._conclude(separator)
             if self.heads:  # only now, when the model is safe
                 self.comparison.conclude(separator)
                 self.comparison.show("after")
-            say(f"Model: {self.folder.model}")
-        return self.folder.model
 
     def describe_data(self) -> dict[str, Any]:
         return {
@@ -158,7 +171,8 @@ class Run:
         if artifact := self.log.artifact():
             separator.provenance["artifact"] = artifact
         model_file.save(separator, self.folder.model)
-        self.log.publish(self.folder.model, {"chain": separator.describe(), "stages": separator.provenance["stages"]})
+        metadata = {"chain": separator.describe(), "stages": separator.provenance["stages"]}
+        self.log.publish(self.folder.model, metadata)
 
     def _run_stage(self, stage: Stage, previous: Separator | None) -> Separator:
         index, folder = self.stages.index(stage), self.folder.stage(stage.name)
@@ -202,13 +216,16 @@ def check(config: Config) -> None:
     run.folder.check(config, run.describe_data())
 
 
-def train(config: Config) -> Path:
-    """Run or resume the training that `compose` or `compose_finetuning` describes; returns the model file's path."""
+def train(config: Config, on_stop: Callable[[Interrupted], None] | None = None) -> Path:
+    """Run or resume the training that `compose` or `compose_finetuning` describes; returns the model file's path.
+
+    After a stop signal, `on_stop` is called once the checkpoint is safe and before the logs are closed, which may wait.
+    """
     with quiet_lightning():
         if not is_first_rank():
             warnings.simplefilter("ignore", LightningSepWarning)
         try:
-            return Run(config).train()
+            return Run(config).train(on_stop)
         except RunStopped:
             if is_first_rank() or under_torchrun():
                 raise

@@ -22,7 +22,7 @@ from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO, mod
 from lightning_sep.training.callbacks.progress import ProgressBar
 from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
 from lightning_sep.training.config.schema import Config
-from lightning_sep.training.run import strategies
+from lightning_sep.training.run import loops, strategies
 
 # Lightning's advice about things that a run does on purpose.
 _EXPECTED_WARNINGS = (
@@ -90,4 +90,4 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
     except (ValueError, TypeError, RuntimeError) as error:
         raise LightningSepError(f"trainer: {first_line(error)}") from None
     check_task_count(trainer.num_devices, trainer.num_nodes)
-    return trainer
+    return loops.adjust(trainer)

@@ -25,6 +25,7 @@ class RunLog(Logger):
 
     examples = 0  # validation tracks of which `log_validation` wants clips
     examples_every = 1  # validations
+    stopped_by = 0  # the signal that is ending the run
 
     def __init__(self, run_dir: Path) -> None:
         super().__init__()

@@ -123,6 +123,7 @@ def test_a_signal_to_the_whole_group_spares_the_workers_for_the_checkpoint(corpu
 def test_two_ranks_and_two_nodes_agree_with_one_rank(cli, tmp_path):
     corpus = make_corpus(tmp_path / "corpus", {"train": 3, "valid": 1})  # fewer validation tracks than ranks
     train = ["train", *TINY, f"data.root={corpus}", "trainer.max_steps=6", "model.layerwise=true", "optimizer=adadelta"]
+    train += ["trainer.log_every_n_steps=4"]
     train = [setting for setting in train if not setting.startswith("optimizer.")]
     assert cli(*train, f"run_dir={tmp_path / 'one'}")[0] == 0
     output = complete([*COMMAND, *train, "data.batch_size=2", "trainer.devices=2", f"run_dir={tmp_path / 'ranks'}"])
@@ -149,7 +150,7 @@ def test_two_ranks_and_two_nodes_agree_with_one_rank(cli, tmp_path):
 
     assert_same_weights(tmp_path / "nodes", tmp_path / "ranks")
     assert_same_weights(tmp_path / "one", tmp_path / "ranks", atol=2e-3, rtol=1e-2)
-    for metric in ("val/loss", "val/sdr"):
+    for metric in ("train/loss", "val/loss", "val/sdr"):
         one, two = (
             [float(row[metric]) for row in rows(tmp_path / name / "metrics.csv") if row[metric]]
             for name in ("one", "ranks")
@@ -201,3 +202,41 @@ def test_a_local_sweep_runs_every_combination(cli, corpus, tmp_path):
         ls.RatioMask,
     ]
     assert "did you mean 'mask'" in one_line_error(cli(*sweep, "spatial=em,maskk"))
+
+
+SLOW_PARTS = """
+import os, time, torch
+from lightning_sep.networks import whitening
+from lightning_sep.training.callbacks.scores import SeparationScores
+
+def stall(*arguments):
+    open(os.environ["STALLED"], "w").close()
+    if os.environ["STALL"] == "pca":
+        torch.linalg.eigh(torch.rand(9000, 9000, dtype=torch.float64))  # one call, of minutes
+    for _ in range(6000):
+        time.sleep(0.1)
+
+if os.environ["STALL"] == "pca":
+    whitening.leading_eigenpairs = stall
+if os.environ["STALL"] == "validation":
+    SeparationScores._separate = stall
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("where", "send"), [("pca", os.killpg), ("validation", os.killpg), ("validation", os.kill)])
+def test_two_ranks_stop_in_work_that_would_outlast_the_grace_time(corpus, tmp_path, monkeypatch, where, send):
+    (tmp_path / "stall.py").write_text(SLOW_PARTS)
+    monkeypatch.setenv("STALL", where)
+    monkeypatch.setenv("STALLED", str(tmp_path / "stalled"))
+    command = [*COMMAND, "train", *TINY, f"data.root={corpus}", f"run_dir={tmp_path}/run", "trainer.devices=2"]
+    with started([*command, f"imports={tmp_path}/stall.py"]) as process:
+        while not (tmp_path / "stalled").exists():
+            assert process.poll() is None, process.stdout.read()
+            time.sleep(0.05)
+        send(process.pid, signal.SIGTERM)
+        output = finished(process, 143)  # which also waits for the other rank, since that holds the pipe
+    assert "Traceback" not in output
+    assert ("stopped before the first step" if where == "pca" else "saved at step 2;") in output
+    if where == "validation":
+        assert torch.load(tmp_path / "run/stages/estimator/last.ckpt", weights_only=True)["global_step"] == 2

@@ -1,4 +1,9 @@
+import itertools
 import json
+import signal
+import subprocess
+import sys
+import time
 
 import pytest
 import wandb
@@ -6,8 +11,12 @@ import yaml
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
 import lightning_sep as ls
+from lightning_sep.errors import Interrupted
 from lightning_sep.files import bundled
-from tests.support import TINY, assert_same_weights, rows
+from lightning_sep.training import SeparationModule, WandbLog
+from lightning_sep.training.config.composing import compose
+from lightning_sep.training.launch.slurm import Job
+from tests.support import TINY, assert_same_weights, rows, stopping_once
 from tests.training.tracking.wandb_support import artifact_server, as_dict, records
 
 KEY = "f00d" * 10
@@ -121,3 +130,77 @@ def test_the_sweep_file_gives_a_command_that_runs(cli, train, corpus, tmp_path, 
     run = records(folder, "run")[0]
     assert (run.run_id, run.sweep_id) == ("agent456", "sweep123")
     assert any(sweep["metric"]["name"] in as_dict(record.item) for record in records(folder, "history"))
+
+
+def test_a_preempted_run_is_marked_and_its_segments_do_not_collide(cli, train, tmp_path, monkeypatch):
+    stopping_once(monkeypatch, step=4)
+    assert cli(*train, "model.refiners=0", "trainer.max_steps=8")[0] == 143
+    time.sleep(1)  # a segment's folder is named by the second
+    assert cli(*train, "model.refiners=0", "trainer.max_steps=8")[0] == 0
+    folders = offline_runs(tmp_path / "run")
+    rows = [as_dict(record.item) for folder in folders for record in records(folder, "history")]
+    assert [row["trainer/global_step"] for row in rows if "train/loss" in row] == [2, 4, 6, 8]
+    assert all(earlier["_step"] < later["_step"] for earlier, later in itertools.pairwise(rows))
+    marks = [[as_dict(each.update).get("preempted") for each in records(folder, "summary")] for folder in folders]
+    assert [True in found for found in marks] == [True, False]
+    assert [records(folder, "exit")[0].exit_code for folder in folders] == [143, 0]
+
+
+def test_what_the_service_held_back_is_sent_again_if_the_signal_kills_it(cli, train, tmp_path, monkeypatch):
+    original = SeparationModule.training_step
+
+    def training_step(self, batch, batch_index):
+        if self.global_step == 5:
+            time.sleep(1)
+            service = wandb.setup().assert_service()._proc._process
+            service.terminate()
+            service.wait()
+            signal.raise_signal(signal.SIGTERM)
+        return original(self, batch, batch_index)
+
+    monkeypatch.setattr(SeparationModule, "training_step", training_step)
+    status, _, errors = cli(*train, "trainer.max_steps=8")
+    assert (status, errors.count("\n")) == (143, 1)
+    last = offline_runs(tmp_path / "run")[-1]
+    rows = [as_dict(record.item) for record in records(last, "history")]
+    assert [row["trainer/global_step"] for row in rows if "train/loss" in row] == [2, 4, 6]
+    assert records(last, "exit")[0].exit_code == 143
+
+
+def test_the_requeue_comes_before_a_server_that_has_gone_down(train, trained, tmp_path, monkeypatch):
+    events, finish = [], WandbLog.finish
+    with artifact_server(b"", accepts_runs=True) as url, monkeypatch.context() as patch:
+        patch.setenv("WANDB_BASE_URL", url)
+        patch.setenv("WANDB_API_KEY", KEY)
+        patch.delenv("WANDB_MODE")
+
+        def closing(self, succeeded):
+            events.append(("online", not self.experiment.offline))
+            finish(self, succeeded)
+
+        patch.setattr(WandbLog, "finish", closing)
+        stopping_once(pytest.MonkeyPatch(), step=2, number=signal.SIGUSR2)
+        saved = (tmp_path / "run/stages/estimator/last.ckpt").exists
+        previous = signal.signal(signal.SIGUSR2, lambda *_: events.append(("requeue", saved())))  # as submitit does
+        try:
+            with pytest.raises(Interrupted):  # unbounded, the client would try for hours
+                Job(compose([*train[1:], "logger.timeout=3", "logger.examples=0"]))()
+        finally:
+            signal.signal(signal.SIGUSR2, previous)
+        wandb.teardown()
+    assert events == [("requeue", True), ("online", True)]
+
+
+@pytest.mark.slow
+def test_ranks_that_fetch_one_artifact_together_all_read_it_whole(trained, server, tmp_path, monkeypatch):
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    monkeypatch.setenv("LIGHTNING_SEP_CACHE", str(tmp_path))
+    fetch = "import sys; from lightning_sep.separation.storage import artifacts as a; print(flush=True); input()\n"
+    fetch += "print(len(a.fetch('wandb:team/songs/best').read_bytes()))"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    ranks = [subprocess.Popen([sys.executable, "-c", fetch], **pipes) for _ in range(3)]
+    for rank in ranks:
+        rank.stdout.readline()
+    for rank in ranks:
+        print(file=rank.stdin, flush=True)
+    assert {int(rank.communicate(timeout=120)[0]) for rank in ranks} == {(trained / "model.safetensors").stat().st_size}

@@ -36,8 +36,11 @@ def as_dict(items):
 
 
 @contextlib.contextmanager
-def artifact_server(content):
-    """Serves team/songs/best:latest, holding `content` as model.safetensors. Anything else gets a server error."""
+def artifact_server(content, accepts_runs=False):
+    """Serves team/songs/best:latest, holding `content` as model.safetensors. Anything else gets a server error.
+
+    If it `accepts_runs`, one can start, and then none of its data gets through.
+    """
     digest = base64.b64encode(hashlib.md5(content).digest()).decode()
     project = {"id": "p", "internalId": "p", "name": "songs", "entity": {"name": "team"}}
     collection = {"__typename": "ArtifactSequence", "name": "best", "project": project}
@@ -69,7 +72,12 @@ def artifact_server(content):
 
         def do_POST(self):
             request = self.rfile.read(int(self.headers["Content-Length"])).decode(errors="replace")
-            if "currentManifest" in request:
+            if accepts_runs and "RunResumeStatus" in request:
+                self.reply({"data": {"model": None}})
+            elif accepts_runs and "upsertBucket" in request:
+                run = {"id": "r", "name": "r", "displayName": "r", "project": project}
+                self.reply({"data": {"upsertBucket": {"bucket": run, "inserted": True}}})
+            elif "currentManifest" in request:
                 self.reply({"data": {"artifact": {"currentManifest": {"file": {"directUrl": f"{url}/manifest"}}}}})
             elif "artifactCollectionMembership" in request:
                 self.reply(
