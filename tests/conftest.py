@@ -2,12 +2,17 @@ import os
 import shutil
 import sys
 import time
+from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from tests.foreign import serving_hub
 from tests.support import SHARED, TINY, make_corpus
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 
 
 def pytest_runtest_setup(item):
@@ -18,6 +23,8 @@ def pytest_runtest_setup(item):
         missing = "needs ffmpeg and ffprobe"
     if item.get_closest_marker("weights") and not os.environ.get("LIGHTNING_SEP_HTDEMUCS"):
         pytest.skip("set LIGHTNING_SEP_HTDEMUCS to a folder with real HTDemucs weights")  # CI has none
+    if "triton" in item.nodeid and not (os.environ.get("TRITON_INTERPRET") and find_spec("triton")):
+        missing = "needs Triton's interpreter, on a machine without a GPU"
     if missing:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(missing)
 

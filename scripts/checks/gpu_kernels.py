@@ -15,14 +15,14 @@ from lightning_sep.spatial.em import triton_backend, triton_kernels
 from lightning_sep.spatial.em.rule import Rule
 
 FLOAT64 = ("floors", "constants", "covariance", "history", "d_covariance", "d_mixture", "d_psd")
-TYPES = {**dict.fromkeys(FLOAT64, "*fp64"), "lengths": "*i64", **dict.fromkeys(("bins", "frames", "updates"), "i32")}
+TYPES = {**dict.fromkeys(FLOAT64, "*fp64"), "lengths": "*i64", **dict.fromkeys(triton_kernels.NUMBERS, "i32")}
 
 
 def resources(kernel: triton.JITFunction, capability: int, channels: int, sources: int) -> dict[str, int]:
-    """With every output and gradient, and the weighted rule, which needs the most."""
+    """With the weighted rule, which needs the most."""
     constants = triton_backend.settings(channels, sources, Rule(1, True, False, True, 0, 0))
     signature = {name: "constexpr" if name in constants else TYPES.get(name, "*fp32") for name in kernel.arg_names}
-    target, options = GPUTarget("cuda", capability, 32), {"num_warps": triton_backend.WARPS}
+    target, options = GPUTarget("cuda", capability, 32), triton_backend.OPTIONS
     compiled = triton.compile(ASTSource(kernel, signature, constants), target=target, options=options)
     with tempfile.TemporaryDirectory() as folder:
         (binary := Path(folder) / "kernel.cubin").write_bytes(compiled.asm["cubin"])

@@ -28,55 +28,55 @@ def each(values: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def adjoint(a: tuple) -> tuple:
+def adjoint(a: tl.tuple) -> tl.tuple:
     return tl.permute(a[0], (0, 2, 1)), -tl.permute(a[1], (0, 2, 1))
 
 
 @triton.jit
-def combine(a: tuple, factor: tl.tensor, b: tuple) -> tuple:
+def combine(a: tl.tuple, factor: tl.tensor, b: tl.tuple) -> tl.tuple:
     """a + `factor` b"""
     return a[0] + factor * b[0], a[1] + factor * b[1]
 
 
 @triton.jit
-def scaled(factor: tl.tensor, a: tuple) -> tuple:
+def scaled(factor: tl.tensor, a: tl.tuple) -> tl.tuple:
     return factor * a[0], factor * a[1]
 
 
 @triton.jit
-def hermitian(a: tuple) -> tuple:
+def hermitian(a: tl.tuple) -> tl.tuple:
     """(a + aᴴ) / 2"""
     return scaled(0.5, combine(a, 1.0, adjoint(a)))
 
 
 @triton.jit
-def product(a: tuple, b: tuple) -> tuple:
+def product(a: tl.tuple, b: tl.tuple) -> tl.tuple:
     p, q, r, s = a[0][:, :, :, None], a[1][:, :, :, None], b[0][:, None, :, :], b[1][:, None, :, :]
     return tl.sum(p * r - q * s, 2), tl.sum(p * s + q * r, 2)
 
 
 @triton.jit
-def apply(a: tuple, x: tuple) -> tuple:
+def apply(a: tl.tuple, x: tl.tuple) -> tl.tuple:
     """a x"""
     r, s = x[0][:, None, :], x[1][:, None, :]
     return tl.sum(a[0] * r - a[1] * s, 2), tl.sum(a[0] * s + a[1] * r, 2)
 
 
 @triton.jit
-def outer(u: tuple, y: tuple) -> tuple:
+def outer(u: tl.tuple, y: tl.tuple) -> tl.tuple:
     """u yᴴ"""
     p, q, r, s = u[0][:, :, None], u[1][:, :, None], y[0][:, None, :], y[1][:, None, :]
     return p * r + q * s, q * r - p * s
 
 
 @triton.jit
-def inner(a: tuple, b: tuple) -> tl.tensor:
+def inner(a: tl.tuple, b: tl.tuple) -> tl.tensor:
     """tr(a b) for a Hermitian b, (item,)"""
     return total(a[0] * b[0] + a[1] * b[1])
 
 
 @triton.jit
-def inverse(a: tuple, channels: tl.constexpr) -> tuple:
+def inverse(a: tl.tuple, channels: tl.constexpr) -> tl.tuple:
     """By Gauss and Jordan. The matrices are positive definite, so it needs no pivoting."""
     real, imag = a
     size: tl.constexpr = real.shape[1]
@@ -96,21 +96,21 @@ def inverse(a: tuple, channels: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def mix(weights: tl.tensor, a: tuple) -> tuple:
+def mix(weights: tl.tensor, a: tl.tuple) -> tl.tuple:
     """Σⱼ w A: (frame, source) and a matrix per source -> a matrix per frame"""
     weights = weights[:, :, None, None]
     return tl.sum(weights * a[0][None, :, :, :], 1), tl.sum(weights * a[1][None, :, :, :], 1)
 
 
 @triton.jit
-def accumulate(weights: tl.tensor, a: tuple) -> tuple:
+def accumulate(weights: tl.tensor, a: tl.tuple) -> tl.tuple:
     """Σₙ w A: (frame, source) and a matrix per frame -> a matrix per source"""
     weights = weights[:, :, None, None]
     return tl.sum(weights * a[0][:, None, :, :], 0), tl.sum(weights * a[1][:, None, :, :], 0)
 
 
 @triton.jit
-def traces(per_source: tuple, per_frame: tuple) -> tl.tensor:
+def traces(per_source: tl.tuple, per_frame: tl.tuple) -> tl.tensor:
     """tr(B D) of Hermitian matrices, (frame, source)"""
     terms = per_source[0][None, :, :, :] * per_frame[0][:, None, :, :]
     return tl.sum(tl.sum(terms + per_source[1][None, :, :, :] * per_frame[1][:, None, :, :], 3), 2)

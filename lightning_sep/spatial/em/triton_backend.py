@@ -13,8 +13,8 @@ from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
 from lightning_sep.spatial.em.with_adjoint import Kept, Kernels, Problem
 from lightning_sep.spatial.stage import frame_mask
 
-WARPS = 4
-_ELEMENTS = 32 * WARPS * 4  # of a block's matrices for all sources: few enough per thread to stay in registers
+OPTIONS = {"num_warps": 4, "maxnreg": 255, "enable_fp_fusion": True}
+_ELEMENTS = 4 * 128  # of a block's matrices for all sources: few enough per thread to stay in registers
 
 
 def runs_on(device: torch.device) -> bool:
@@ -31,7 +31,7 @@ def settings(channels: int, sources: int, rule: Rule) -> dict[str, Any]:
     return {"shape": shape, "weighted": rule.weighted, "simplified": rule.simplified, "normalize": rule.normalize}
 
 
-def _launch(kernel: Any, problem: Problem, floor: Tensor, rule: Rule, *tensors: Tensor | None) -> None:
+def _launch(kernel: Any, problem: Problem, floor: Tensor, rule: Rule, *arguments: Tensor | int) -> None:
     (batch, sources, bins, frames), device = problem.psd.shape, problem.psd.device
     constants = floor.new_full((2,), LEAST_TRACE)
     constants[:1].fill_(rule.regularization)  # made there, since a copy from the host would wait
@@ -40,12 +40,12 @@ def _launch(kernel: Any, problem: Problem, floor: Tensor, rule: Rule, *tensors: 
             *problem,
             floor,
             constants,
-            *tensors,
+            *arguments,
             bins,
             frames,
             rule.updates,
             **settings(problem.mixture.shape[1], sources, rule),
-            num_warps=WARPS,
+            **OPTIONS,
         )
 
 
@@ -59,14 +59,10 @@ def forward(
     energy = torch.where(frame_mask(lengths, psd).flatten(1), per_frame, 0).sum(dim=1)
     floor = rule.psd_floor * torch.where(energy > 0, energy / (channels * bins * lengths), 1.0)
     history = energy.new_empty(batch, bins, (2 * rule.updates + 1) * keep, sources, channels**2)
-    found = (
-        psd.new_zeros(batch, sources, *mixture.shape[1:]) if images else None,
-        torch.zeros_like(psd) if spectra else None,
-    )
-    _launch(
-        triton_kernels.forward, problem, floor, rule, torch.view_as_real(covariance), history if keep else None, *found
-    )
-    return *found, Kept(energy, floor, history)
+    found = psd.new_zeros(batch * images, sources, *mixture.shape[1:]), psd.new_zeros(batch * spectra, *psd.shape[1:])
+    outputs = torch.view_as_real(covariance), history, *found
+    _launch(triton_kernels.forward, problem, floor, rule, *outputs, *map(int, (keep, images, spectra)))
+    return found[0] if images else None, found[1] if spectra else None, Kept(energy, floor, history)
 
 
 def backward(
@@ -80,13 +76,16 @@ def backward(
 ) -> tuple[Tensor | None, Tensor, Tensor]:
     """See `with_adjoint.Kernels`."""
     mixture, psd, _ = problem
-    d_mixture = torch.zeros_like(mixture, dtype=torch.float64) if of_mixture else None
-    d_psd = torch.zeros_like(psd, dtype=torch.float64)
-    given = kept.history, d_images, d_spectra, torch.view_as_real(d_covariance)
-    _launch(triton_kernels.backward, problem, kept.floor, rule, *given, d_mixture, d_psd)
+    d_mixture, d_psd = (
+        torch.zeros_like(each, dtype=torch.float64) for each in (mixture[: None if of_mixture else 0], psd)
+    )
+    given = [psd if gradient is None else gradient for gradient in (d_images, d_spectra)]  # any array of their type
+    arrays = kept.history, *given, torch.view_as_real(d_covariance), d_mixture, d_psd
+    flags = d_images is not None, d_spectra is not None, of_mixture
+    _launch(triton_kernels.backward, problem, kept.floor, rule, *arrays, *map(int, flags))
     floored = psd < kept.floor[:, None, None, None]
     d_floor = torch.where(floored, d_psd, 0).sum(dim=(1, 2, 3))
-    return None if d_mixture is None else d_mixture.to(psd.dtype), d_psd.masked_fill_(floored, 0).to(psd.dtype), d_floor
+    return d_mixture.to(psd.dtype) if of_mixture else None, d_psd.masked_fill_(floored, 0).to(psd.dtype), d_floor
 
 
 run = functools.partial(with_adjoint.run, Kernels(forward, backward))

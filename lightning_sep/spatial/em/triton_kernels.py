@@ -1,7 +1,7 @@
 """The EM as two Triton kernels. One program takes one (item, frequency) through all updates.
 
-`em.rule` has the algebra, and `em.triton_rows` the layout. `constants` holds δ and the least trace, because Triton would
-pass plain numbers as float32.
+`em.rule` has the algebra, and `em.triton_rows` the layout. `constants` holds δ and the least trace, because Triton
+would pass plain numbers as float32.
 """
 
 import triton
@@ -40,11 +40,12 @@ from lightning_sep.spatial.em.triton_rows import (
     store_complex,
 )
 
-# Triton would compile a kernel of its own for each size that is 1 or a multiple of 16.
-_SIZES = ("bins", "frames", "updates")
+# One compiled kernel serves all sizes, outputs and gradients, so the one that `auto` has checked is the one that runs.
+NUMBERS = ("bins", "frames", "updates", "with_history", "with_images", "with_spectra", "with_mixture")
+_kernel = triton.jit(do_not_specialize=NUMBERS, do_not_specialize_on_alignment=range(11))
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@_kernel
 def forward(
     mixture: tl.tensor,
     psd: tl.tensor,
@@ -55,6 +56,9 @@ def forward(
     history: tl.tensor,
     images: tl.tensor,
     spectra: tl.tensor,
+    with_history: tl.tensor,
+    with_images: tl.tensor,
+    with_spectra: tl.tensor,
     bins: tl.tensor,
     frames: tl.tensor,
     updates: tl.tensor,
@@ -63,7 +67,7 @@ def forward(
     simplified: tl.constexpr,
     normalize: tl.constexpr,
 ) -> None:
-    """`covariance` is updated in place. Any of `history`, `images` and `spectra` may be None."""
+    """`covariance` is updated in place. An array whose `with_` is 0 is left alone."""
     row = open_row(mixture, psd, lengths, floors, bins, frames, shape)
     unit, scale = identity(shape[0], shape[2]), inverse_totals(row, weighted, shape)
     own, own_mask = covariance_cells(bins, shape)
@@ -76,7 +80,7 @@ def forward(
             p, y = solved(row, start, v, r, shape)
             s = combine(s, 1.0, accumulate(counted * (v * scale if weighted else scale), innovation(p, y, simplified)))
         s = hermitian(s)
-        if history is not None:
+        if with_history != 0:
             keep(history, 2 * k, updates, r, shape)
             keep(history, 2 * k + 1, updates, s, shape)
         m = hermitian(product(product(r, s), r))
@@ -90,10 +94,10 @@ def forward(
         r = scaled(tl.where(own_mask, 1.0 / level if normalize else 1.0, 0.0), m)
     tl.debug_barrier()  # every thread has read the start
     store_complex(covariance, own, r, own_mask)
-    if history is not None:
+    if with_history != 0:
         keep(history, 2 * updates, updates, r, shape)
 
-    if images is not None:
+    if with_images != 0:
         for start in range(0, row[3], shape[4]):
             v, counted = psds(row, start, shape)
             p, y = solved(row, start, v, r, shape)
@@ -102,7 +106,7 @@ def forward(
             offsets, mask = image_cells(row, start, shape)
             store_complex(images + 2 * place(shape[0] * shape[1], bins, frames), offsets, found, mask)
 
-    if spectra is not None:
+    if with_spectra != 0:
         _, _, q, offset = spectra_terms(before, r, simplified, shape)
         for start in range(0, row[3], shape[4]):
             v, counted = psds(row, start, shape)
@@ -114,23 +118,22 @@ def forward(
 
 @triton.jit
 def _add_gradients(
-    row: tuple, start: tl.tensor, d_mixture: tl.tensor, d_psd: tl.tensor, dx: tuple, dv: tl.tensor, shape: tl.constexpr
+    row: tl.tuple, start: tl.tensor, out: tl.tuple, dx: tl.tuple, dv: tl.tensor, shape: tl.constexpr
 ) -> None:
-    """Threads may hold copies of one element, so all must have read before any writes."""
+    """out: (d_mixture, d_psd, with_mixture). Threads may hold copies of an element, so all read before any writes."""
     offsets, mask = cells(row, start, shape[1], shape[3], shape[4])
-    dv += tl.load(d_psd + offsets, mask, 0.0)
-    if d_mixture is not None:
-        spots, inside = cells(row, start, shape[0], shape[2], shape[4])
-        dx = combine(dx, 1.0, load_complex(d_mixture, spots, inside))
+    dv += tl.load(out[1] + offsets, mask, 0.0)
+    spots, inside = cells(row, start, shape[0], shape[2], shape[4])
+    inside &= out[2] != 0
+    dx = combine(dx, 1.0, load_complex(out[0], spots, inside))
     tl.debug_barrier()
-    tl.store(d_psd + offsets, dv, mask)
-    if d_mixture is not None:
-        store_complex(d_mixture, spots, dx, inside)
+    tl.store(out[1] + offsets, dv, mask)
+    store_complex(out[0], spots, dx, inside)
     tl.debug_barrier()
 
 
 @triton.jit
-def _pass(p: tuple, y: tuple, w: tl.tensor, b: tuple, simplified: tl.constexpr) -> tuple:
+def _pass(p: tl.tuple, y: tl.tuple, w: tl.tensor, b: tl.tuple, simplified: tl.constexpr) -> tl.tuple:
     """2u and X"""
     pe = product(p, mix(w, b))
     u = apply(pe, y)
@@ -140,7 +143,7 @@ def _pass(p: tuple, y: tuple, w: tl.tensor, b: tuple, simplified: tl.constexpr) 
     return scaled(2.0, u), x
 
 
-@triton.jit(do_not_specialize=_SIZES)
+@_kernel
 def backward(
     mixture: tl.tensor,
     psd: tl.tensor,
@@ -153,6 +156,9 @@ def backward(
     d_covariance: tl.tensor,
     d_mixture: tl.tensor,
     d_psd: tl.tensor,
+    with_images: tl.tensor,
+    with_spectra: tl.tensor,
+    with_mixture: tl.tensor,
     bins: tl.tensor,
     frames: tl.tensor,
     updates: tl.tensor,
@@ -161,20 +167,15 @@ def backward(
     simplified: tl.constexpr,
     normalize: tl.constexpr,
 ) -> None:
-    """Adds to `d_mixture` and `d_psd`, which are float64; the latter is that of the PSDs after the floor.
-
-    Any of `d_images`, `d_spectra` and `d_mixture` may be None.
-    """
+    """Adds to `d_mixture` and `d_psd`, which are float64; the latter is that of the PSDs after the floor."""
     row = open_row(mixture, psd, lengths, floors, bins, frames, shape)
     unit, share = identity(shape[0], shape[2]), 1.0 / tl.full((), shape[0], tl.float64)
-    d_psd += place(shape[1], bins, frames)
-    if d_mixture is not None:
-        d_mixture += 2 * place(shape[0], bins, frames)
+    out = d_mixture + 2 * place(shape[0], bins, frames), d_psd + place(shape[1], bins, frames), with_mixture
     own, own_mask = covariance_cells(bins, shape)
     dr = load_complex(d_covariance, own, own_mask)
     d_before = tl.zeros_like(dr[0]), tl.zeros_like(dr[0])
 
-    if d_images is not None:
+    if with_images != 0:
         r = kept(history, 2 * updates, updates, shape)
         for start in range(0, row[3], shape[4]):
             v, counted = psds(row, start, shape)
@@ -188,9 +189,9 @@ def backward(
             e, f = y[0][:, None, None, :], y[1][:, None, None, :]
             real, imag, weights = c * e + d * f, d * e - c * f, counted[:, :, None, None]
             dr = combine(dr, 1.0, (tl.sum(weights * real, 0), tl.sum(weights * imag, 0)))
-            _add_gradients(row, start, d_mixture, d_psd, h, tl.sum(tl.sum(a * real + b * imag, 3), 2), shape)
+            _add_gradients(row, start, out, h, tl.sum(tl.sum(a * real + b * imag, 3), 2), shape)
 
-    if d_spectra is not None:
+    if with_spectra != 0:
         r = kept(history, tl.maximum(0, 2 * updates - 2), updates, shape)
         inverted, ratio, q, offset = spectra_terms(r, kept(history, 2 * updates, updates, shape), simplified, shape)
         dq, dc = d_before, tl.zeros((shape[3],), tl.float64)
@@ -204,7 +205,7 @@ def backward(
             dq, dc = combine(dq, 1.0, accumulate(w, moment)), dc + tl.sum(dz * v, 0)
             d_before = combine(d_before, 1.0, accumulate(counted, x))
             dv = dz * (offset + 2 * v * traces(q, moment)) + traces(r, x)
-            _add_gradients(row, start, d_mixture, d_psd, dx, dv, shape)
+            _add_gradients(row, start, out, dx, dv, shape)
         left, right = product(ratio, dq), scaled(each(dc) * (0.0 if simplified else 1.0), inverted)
         d_before = combine(d_before, share, combine(right, 2.0, left))
         dr = combine(dr, -share, product(ratio, combine(right, 1.0, adjoint(left))))
@@ -237,6 +238,6 @@ def backward(
             dv = (2 * v * scale if weighted else scale) * traces(terms, innovation(p, y, simplified)) + traces(r, x)
             if weighted:
                 dv -= tl.where(k == 0, constant[None, :] * scale, 0.0)
-            _add_gradients(row, start, d_mixture, d_psd, dx, dv, shape)
+            _add_gradients(row, start, out, dx, dv, shape)
     tl.debug_barrier()  # every thread has read the result's
     store_complex(d_covariance, own, hermitian(combine(dr, 1.0, d_before)), own_mask)

@@ -39,7 +39,7 @@ def open_row(
     bins: tl.tensor,
     frames: tl.tensor,
     shape: tl.constexpr,
-) -> tuple:
+) -> tl.tuple:
     item = tl.program_id(0) // bins
     length, floor = tl.load(lengths + item).to(tl.int32), tl.load(floors + item)
     return (
@@ -52,26 +52,26 @@ def open_row(
 
 
 @triton.jit
-def cells(row: tuple, start: tl.tensor, count: tl.constexpr, size: tl.constexpr, block: tl.constexpr) -> tuple:
+def cells(row: tl.tuple, start: tl.tensor, count: tl.constexpr, size: tl.constexpr, block: tl.constexpr) -> tl.tuple:
     """The offsets and the mask of a block, (frame, channel or source)."""
     frame, index = start + tl.arange(0, block)[:, None], tl.arange(0, size)[None, :]
     return index * row[2] + frame, (frame < row[3]) & (index < count)
 
 
 @triton.jit
-def load_complex(pointer: tl.tensor, offsets: tl.tensor, mask: tl.tensor) -> tuple:
+def load_complex(pointer: tl.tensor, offsets: tl.tensor, mask: tl.tensor) -> tl.tuple:
     real, imag = tl.load(pointer + 2 * offsets, mask, 0.0), tl.load(pointer + 2 * offsets + 1, mask, 0.0)
     return real.to(tl.float64), imag.to(tl.float64)
 
 
 @triton.jit
-def store_complex(pointer: tl.tensor, offsets: tl.tensor, values: tuple, mask: tl.tensor) -> None:
+def store_complex(pointer: tl.tensor, offsets: tl.tensor, values: tl.tuple, mask: tl.tensor) -> None:
     tl.store(pointer + 2 * offsets, values[0], mask)
     tl.store(pointer + 2 * offsets + 1, values[1], mask)
 
 
 @triton.jit
-def image_cells(row: tuple, start: tl.tensor, shape: tl.constexpr) -> tuple:
+def image_cells(row: tl.tuple, start: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     """The offsets and the mask of a block of images, (frame, source, channel)."""
     offsets, mask = cells(row, start, shape[0], shape[2], shape[4])
     source = tl.arange(0, shape[3])[None, :, None]
@@ -79,7 +79,7 @@ def image_cells(row: tuple, start: tl.tensor, shape: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def matrix_cells(source_stride: tl.tensor, shape: tl.constexpr) -> tuple:
+def matrix_cells(source_stride: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     """The offsets and the mask of a matrix per source."""
     source = tl.arange(0, shape[3])[:, None, None]
     rows, columns = tl.arange(0, shape[2])[None, :, None], tl.arange(0, shape[2])[None, None, :]
@@ -88,34 +88,34 @@ def matrix_cells(source_stride: tl.tensor, shape: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def covariance_cells(bins: tl.tensor, shape: tl.constexpr) -> tuple:
+def covariance_cells(bins: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     """Of this program in a (batch, source, frequency, I, I)."""
     offsets, mask = matrix_cells(bins.to(tl.int64) * shape[0] * shape[0], shape)
     return offsets + place(shape[1], bins, shape[0] * shape[0]), mask
 
 
 @triton.jit
-def history_cells(slot: tl.tensor, updates: tl.tensor, shape: tl.constexpr) -> tuple:
+def history_cells(slot: tl.tensor, updates: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     """A Hermitian matrix is kept as the sum of its parts, of which one is symmetric and the other not."""
     offsets, mask = matrix_cells(shape[0] * shape[0], shape)
     return offsets + (tl.program_id(0).to(tl.int64) * (2 * updates + 1) + slot) * shape[1] * shape[0] * shape[0], mask
 
 
 @triton.jit
-def keep(history: tl.tensor, slot: tl.tensor, updates: tl.tensor, a: tuple, shape: tl.constexpr) -> None:
+def keep(history: tl.tensor, slot: tl.tensor, updates: tl.tensor, a: tl.tuple, shape: tl.constexpr) -> None:
     offsets, mask = history_cells(slot, updates, shape)
     tl.store(history + offsets, a[0] + a[1], mask)
 
 
 @triton.jit
-def kept(history: tl.tensor, slot: tl.tensor, updates: tl.tensor, shape: tl.constexpr) -> tuple:
+def kept(history: tl.tensor, slot: tl.tensor, updates: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     offsets, mask = history_cells(slot, updates, shape)
     both = tl.load(history + offsets, mask, 0.0)
     return hermitian((both, both))
 
 
 @triton.jit
-def psds(row: tuple, start: tl.tensor, shape: tl.constexpr) -> tuple:
+def psds(row: tl.tuple, start: tl.tensor, shape: tl.constexpr) -> tl.tuple:
     """v with its padding, and v where it counts and else zero: (frame, source) each."""
     offsets, mask = cells(row, start, shape[1], shape[3], shape[4])
     given = tl.load(row[1] + offsets, mask, 1.0).to(tl.float64)
@@ -124,7 +124,7 @@ def psds(row: tuple, start: tl.tensor, shape: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def inverse_totals(row: tuple, weighted: tl.constexpr, shape: tl.constexpr) -> tl.tensor:
+def inverse_totals(row: tl.tuple, weighted: tl.constexpr, shape: tl.constexpr) -> tl.tensor:
     """1 / Σₙ v or 1 / N, (1, source)"""
     sums = tl.zeros((shape[3],), tl.float64)
     if weighted:
@@ -136,7 +136,7 @@ def inverse_totals(row: tuple, weighted: tl.constexpr, shape: tl.constexpr) -> t
 
 
 @triton.jit
-def solved(row: tuple, start: tl.tensor, v: tl.tensor, r: tuple, shape: tl.constexpr) -> tuple:
+def solved(row: tl.tuple, start: tl.tensor, v: tl.tensor, r: tl.tuple, shape: tl.constexpr) -> tl.tuple:
     """P and y"""
     offsets, mask = cells(row, start, shape[0], shape[2], shape[4])
     p = inverse(mix(v, r), shape[0])
@@ -144,7 +144,7 @@ def solved(row: tuple, start: tl.tensor, v: tl.tensor, r: tuple, shape: tl.const
 
 
 @triton.jit
-def innovation(p: tuple, y: tuple, simplified: tl.constexpr) -> tuple:
+def innovation(p: tl.tuple, y: tl.tuple, simplified: tl.constexpr) -> tl.tuple:
     """D"""
     d = outer(y, y)
     if not simplified:
@@ -153,7 +153,7 @@ def innovation(p: tuple, y: tuple, simplified: tl.constexpr) -> tuple:
 
 
 @triton.jit
-def spectra_terms(before: tuple, after: tuple, simplified: tl.constexpr, shape: tl.constexpr) -> tuple:
+def spectra_terms(before: tl.tuple, after: tl.tuple, simplified: tl.constexpr, shape: tl.constexpr) -> tl.tuple:
     """R'⁻¹, W, Q and c (1, source)"""
     unit = identity(shape[0], shape[2])
     padding = each(tl.arange(0, shape[3]) >= shape[1])

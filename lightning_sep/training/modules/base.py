@@ -197,7 +197,7 @@ class SeparationModule(LightningModule):
             self.fit_statistics(until_stopped())
 
     def _apply_batch_transfer_handler(self, batch: Any, *arguments: Any, **named: Any) -> Any:
-        """A long validation track goes to the device block by block. Overriding the public hook would bring a warning."""
+        """A long validation track goes to the device block by block. Lightning warns if the public hook is used."""
         blocks = type(self).validation_step is SeparationModule.validation_step
         if blocks and self._trainer and self.trainer.evaluating and blockwise.is_long(self.separator, batch):
             return batch

@@ -9,7 +9,7 @@ import lightning_sep as ls
 from tests.spatial.em.em_reference import reference_em
 
 UPDATES = ["exact", "weighted", "weighted_simplified"]
-backends = pytest.mark.parametrize("backend", ["numba", "torch"])
+backends = pytest.mark.parametrize("backend", ["numba", "triton", "torch"])  # Triton's run in its interpreter
 updates = pytest.mark.parametrize("update", UPDATES)
 
 
@@ -27,6 +27,12 @@ def scene(channels=2, sources=3, bins=5, frames=70, batch=1, seed=0, dtype=torch
     return images.sum(1).to(dtype), estimate.to(dtype.to_real())
 
 
+def scene_for(backend, channels=2, sources=3, **sizes):
+    """Triton's interpreter takes milliseconds for each block of frames, so it gets few."""
+    few = {"bins": 1, "frames": 35 if channels < 3 else 11} if backend == "triton" else {}
+    return scene(channels, sources, **few | sizes)
+
+
 def error(found, expected):
     found, expected = np.asarray(found), np.asarray(expected)
     return np.linalg.norm(found - expected) / np.linalg.norm(expected)
@@ -36,7 +42,7 @@ def error(found, expected):
 @updates
 @pytest.mark.parametrize(("channels", "sources", "count"), [(1, 2, 2), (2, 4, 4), (2, 1, 1), (3, 2, 0), (6, 2, 20)])
 def test_matches_the_equations(backend, update, channels, sources, count):
-    mixture, psd = scene(channels, sources)
+    mixture, psd = scene_for(backend, channels, sources)
     result = ls.MultichannelEM(count, update, backend=backend).run(mixture, psd, spectra=True)
     images, spectra, covariance = reference_em(mixture[0].numpy(), psd[0].numpy(), count, update)
     assert result.images.dtype == torch.complex64
@@ -48,7 +54,7 @@ def test_matches_the_equations(backend, update, channels, sources, count):
 @backends
 @updates
 def test_equation_1_21_can_be_left_out(backend, update):
-    mixture, psd = scene(3)
+    mixture, psd = scene_for(backend, 3)
     em = ls.MultichannelEM(3, update, normalize=False, regularization=0, backend=backend)
     assert error(em(mixture, psd)[0], reference_em(mixture[0].numpy(), psd[0].numpy(), 3, update, False)[0]) < 1e-6
 
@@ -93,7 +99,7 @@ def test_final_filter_agrees_with_norbert():
 
 @backends
 def test_continues_from_a_given_covariance(backend):
-    mixture, psd = scene(3)
+    mixture, psd = scene_for(backend, 3)
     em = ls.MultichannelEM(2, backend=backend)
     first = em.run(mixture, psd, images=False)
     kept = first.spatial_covariance.clone()
@@ -106,7 +112,7 @@ def test_continues_from_a_given_covariance(backend):
 @backends
 @updates
 def test_padding_is_ignored(backend, update):
-    mixture, psd = scene(batch=3)
+    mixture, psd = scene_for(backend, batch=3, frames=70)
     lengths = torch.tensor([70, 31, 0])
     mixture[1:, ..., 31:], psd[1:, ..., 31:] = float("nan"), float("inf")
     em = ls.MultichannelEM(3, update, backend=backend)
@@ -134,33 +140,98 @@ HARD_CASES = {
 
 @updates
 @pytest.mark.parametrize("case", HARD_CASES)
-@pytest.mark.parametrize(("channels", "count"), [(2, 4), (6, 20)])
-def test_hard_input_adds_up_and_stays_finite(update, case, channels, count):
-    mixture, psd = HARD_CASES[case](*scene(channels, 2, bins=3))
-    em = ls.MultichannelEM(count, update)
-    fast = em.run(mixture, psd, spectra=True)
-    slow = em.run(mixture.requires_grad_(), psd.requires_grad_(), spectra=True)
-    (slow.images[:, 0].abs().sum() + slow.spectra.sum()).backward()
+@pytest.mark.parametrize(
+    ("backend", "channels", "count"),
+    [
+        ("numba", 2, 4),
+        ("numba", 6, 20),
+        ("torch", 2, 4),
+        ("torch", 6, 20),
+        pytest.param("triton", 3, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_hard_input_adds_up_and_stays_finite(update, case, backend, channels, count):
+    mixture, psd = HARD_CASES[case](*scene_for(backend, channels, 2, bins=1 if backend == "triton" else 3))
+    result = ls.MultichannelEM(count, update, backend=backend).run(
+        mixture.requires_grad_(), psd.requires_grad_(), spectra=True
+    )
+    (result.images[:, 0].abs().sum() + result.spectra.sum()).backward()
     assert mixture.grad.isfinite().all()
     assert psd.grad.isfinite().all()
-    for result in (fast, slow):
-        assert result.spectra.isfinite().all()
-        assert (result.images.sum(1) - mixture).norm() <= 1e-4 * mixture.norm()
+    assert result.spectra.isfinite().all()
+    assert (result.images.sum(1) - mixture).norm() <= 1e-4 * mixture.norm()
 
 
 @backends
 def test_level_does_not_matter(backend):
-    mixture, psd = scene()
+    mixture, psd = scene_for(backend)
     psd[psd < 1] = 0
     em = ls.MultichannelEM(backend=backend)
     assert error(em(mixture * 1e-5, psd * 1e-10) * 1e5, em(mixture, psd)) < 1e-5
 
 
+def gradients(backend, inputs, lengths, wanted, **settings):
+    """Of a fixed random sum of the `wanted` outputs, for each of the inputs that asks for one."""
+    mixture, psd, start = inputs = [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in inputs]
+    em = ls.MultichannelEM(backend=backend, **settings)
+    result = em.run(mixture, psd, lengths, spatial_covariance=start, spectra=True)
+    outputs, generator = [getattr(result, name) for name in wanted], torch.Generator().manual_seed(0)
+    weights = [torch.randn(output.shape, dtype=output.dtype, generator=generator) for output in outputs]
+    return torch.autograd.grad(
+        outputs, [each for each in inputs if each.requires_grad], weights, materialize_grads=True
+    )
+
+
+OUTPUTS = ["images", "spectra", "spatial_covariance"]
+GRADIENT_CASES = [  # channels, sources, the outputs used, the inputs differentiated, settings
+    (1, 2, OUTPUTS, "xvr", {"normalize": False}),
+    (2, 4, OUTPUTS, "xvr", {"psd_floor": 0.05}),
+    (2, 3, ["images"], "v", {"normalize": False, "regularization": 0.1}),
+    (3, 3, ["spectra"], "xv", {"regularization": 0.1}),
+    (3, 1, ["spatial_covariance"], "x", {}),
+    (4, 2, OUTPUTS, "xvr", {"spatial_updates": 0}),
+    (5, 2, OUTPUTS, "vr", {"spatial_updates": 1}),
+    (6, 2, OUTPUTS, "xv", {"normalize": False}),
+    (7, 3, OUTPUTS, "xv", {"psd_floor": 0.05}),
+    (8, 2, OUTPUTS, "xvr", {}),
+]
+
+
 @updates
-@pytest.mark.parametrize("channels", [1, 2, 3])
-def test_gradcheck(update, channels):
+@pytest.mark.parametrize(
+    ("backend", "channels", "sources", "wanted", "inputs", "options"),
+    [
+        pytest.param(backend, *case, marks=[pytest.mark.slow] * (backend == "triton" and case[0] > 3))
+        for backend in ("numba", "triton")
+        for case in [*GRADIENT_CASES, *[(11, 5, OUTPUTS, "xvr", {})] * (backend == "numba")]
+    ],
+)
+def test_the_adjoint_gives_pytorchs_gradients(update, backend, channels, sources, wanted, inputs, options):
+    frames = 301 if backend == "numba" else 37 if channels < 3 else 9  # more than a block, and no multiple of one
+    mixture, psd = scene(channels, sources, bins=1 + (channels < 3), frames=frames, batch=2)
+    start = ls.MultichannelEM(1, regularization=0.1).run(mixture, psd).spatial_covariance
+    lengths = torch.tensor([frames, frames // 2])
+    mixture[1, ..., frames // 2 :] = psd[1, ..., frames // 2 :] = torch.nan
+    given = [
+        tensor.requires_grad_(letter in inputs) for letter, tensor in zip("xvr", (mixture, psd, start), strict=True)
+    ]
+    options = {"spatial_updates": 2, "update": update, **options}
+    found, expected = (gradients(name, given, lengths, wanted, **options) for name in (backend, "torch"))
+    for own, theirs in zip(found, expected, strict=True):
+        assert error(own, theirs) < 1e-5
+
+
+@updates
+@pytest.mark.parametrize(
+    ("backend", "channels"),
+    [
+        *((name, count) for name in ("numba", "torch") for count in (1, 2, 3)),
+        pytest.param("triton", 2, marks=pytest.mark.slow),
+    ],
+)
+def test_gradcheck(update, backend, channels):
     mixture, psd = scene(channels, 2, bins=2, frames=6, batch=2, dtype=torch.complex128)
-    em = ls.MultichannelEM(2, update)
+    em = ls.MultichannelEM(2, update, psd_floor=0.02, backend=backend)
 
     def outputs(mixture, psd):
         result = em.run(mixture, psd, torch.tensor([6, 5]), spectra=True)
@@ -169,7 +240,8 @@ def test_gradcheck(update, channels):
     assert torch.autograd.gradcheck(outputs, (mixture.requires_grad_(), psd.requires_grad_()), fast_mode=True)
 
 
-def test_backward_keeps_no_per_frame_matrices_per_update():
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_backward_keeps_one_covariance_per_update(backend):
     mixture, psd = scene(frames=2000)
 
     def kept_bytes(count):
@@ -180,12 +252,18 @@ def test_backward_keeps_no_per_frame_matrices_per_update():
             return tensor
 
         with torch.autograd.graph.saved_tensors_hooks(remember, lambda tensor: tensor):
-            images = ls.MultichannelEM(count)(mixture, psd.requires_grad_())
+            images = ls.MultichannelEM(count, backend=backend)(mixture, psd.requires_grad_())
         assert images.requires_grad
         return sum(storages.values())
 
-    one_set_of_matrices = 5 * 2000 * 4 * 8
-    assert kept_bytes(20) - kept_bytes(1) < one_set_of_matrices / 4
+    assert kept_bytes(20) - kept_bytes(1) == 19 * 3 * 5 * 4 * 16
+
+
+def test_outputs_may_be_changed_in_place():
+    mixture, psd = scene()
+    result = ls.MultichannelEM().run(mixture, psd.requires_grad_(), spectra=True)
+    (result.images.mul_(2).abs().sum() + result.spectra.add_(1).sum()).backward()
+    assert psd.grad.isfinite().all()
 
 
 @pytest.mark.parametrize("channels", [2, 3])
@@ -199,7 +277,7 @@ def test_torch_path_never_reads_values_or_leaves_the_device(channels):
 
 @backends
 def test_autocast_and_half_precision_psds(backend):
-    mixture, psd = scene()
+    mixture, psd = scene_for(backend)
     em = ls.MultichannelEM(backend=backend)
     with torch.autocast("cpu", torch.bfloat16):
         images = em(mixture, psd.bfloat16())
@@ -226,8 +304,8 @@ def test_bad_input_is_named():
         ls.MultichannelEM()(mixture.abs(), psd)
     with pytest.raises(ValueError, match="psd must be real .*frame=70"):
         ls.MultichannelEM()(mixture, psd[..., 1:])
-    with pytest.raises(ValueError, match="no gradient"):
-        ls.MultichannelEM(backend="numba")(mixture, psd.requires_grad_())
+    with pytest.raises(ValueError, match="only CPU tensors"):
+        ls.MultichannelEM(backend="numba")(mixture.to("meta"), psd.to("meta"))
 
 
 def test_ratio_mask_is_the_em_without_updates():

@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import lightning_sep as ls
+from lightning_sep.spatial.em import backends
+from lightning_sep.spatial.em.rule import Rule
 from tests.support import RATE, TINY, one_line_error, rows, stems, untrained
 
 
@@ -97,9 +99,18 @@ def test_training_and_separating_on_a_gpu(cli, train, tmp_path, precision):
 def test_the_em_never_synchronises_a_gpu():
     mixture = torch.randn(2, 2, 9, 50, dtype=torch.complex64, device="cuda")
     psd = torch.rand(2, 3, 9, 50, device="cuda", requires_grad=True)
+    ls.MultichannelEM()(mixture, psd)  # the first use checks the kernels, which does wait
     torch.cuda.set_sync_debug_mode("error")
     try:
         ls.MultichannelEM()(mixture, psd)[:, 0].abs().sum().backward()
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert psd.grad.isfinite().all()
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("channels", [1, 2, 3, 6, 8])
+@pytest.mark.parametrize(("weighted", "simplified"), [(False, False), (True, False), (True, True)])
+def test_the_gpu_kernels_agree_with_pytorch(channels, weighted, simplified):
+    device, rule = torch.device("cuda"), Rule(2, weighted, simplified, True, 1e-5, 0.05)
+    assert backends.disagreement(backends.named("triton", device), device, channels, 3, rule) < backends.TOLERANCE
