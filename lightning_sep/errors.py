@@ -1,6 +1,8 @@
 """Errors and warnings that a user can act on. The command line prints them as one line."""
 
 import difflib
+import itertools
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -55,3 +57,23 @@ def nearest_path(missing: Path) -> str:
 def first_line(error: BaseException) -> str:
     """Another library's error, short enough to quote in ours."""
     return (str(error).strip() or type(error).__name__).splitlines()[0]
+
+
+def some(names: Iterable[object], limit: int = 3) -> str:
+    """The first few, for a message that must stay short."""
+    listed = [str(name) for name in itertools.islice(names, limit + 1)]
+    return ", ".join(listed[:limit] + ["..."] * (len(listed) > limit))
+
+
+def by_cause(messages: Iterable[str], examples: int = 3, causes: int = 20) -> list[str]:
+    """A few of each kind of message like "path: what is wrong", and how many more there are."""
+    groups: dict[str, list[str]] = {}
+    for message in messages:
+        cause = re.sub(r"\(.*\)|'[^']*'|\S*[/.]\w\S*|-?\d+", "", message.partition(": ")[2] or message)
+        groups.setdefault(" ".join(cause.split()[-6:]), []).append(message)
+    lines = []
+    for group in itertools.islice(groups.values(), causes):
+        shown = group[: examples + (len(group) == examples + 1)]
+        lines += shown + [f"... and {len(group) - len(shown)} more like these"] * (len(group) > len(shown))
+    others = sum(map(len, itertools.islice(groups.values(), causes, None)))
+    return lines + [f"... and {others} others"] * bool(others)

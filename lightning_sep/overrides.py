@@ -1,5 +1,6 @@
 """`key=value` arguments, and the named choices under conf/."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,18 @@ if TYPE_CHECKING:
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
 PATH_KEYS = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
 _VERBATIM = ("config",)  # a path, or a file on the hub
+
+
+def _path(text: str) -> Path:
+    quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
+    return Path(text[1:-1] if quoted else text).expanduser().absolute()
+
+
+def roots(text: str) -> Path | list[Path]:
+    """A path, or several as [A,B]. One with a comma in it is then quoted."""
+    if text[:1] + text[-1:] != "[]" or Path(text).exists():
+        return _path(text)
+    return [_path(part.strip()) for part in re.findall(r"""\s*("[^"]+"|'[^']+'|[^,\s][^,]*)""", text[1:-1])]
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:
@@ -35,8 +48,7 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
             parsed[key] = text
             continue
         if key in PATH_KEYS:
-            quoted = len(text) > 2 and text[0] == text[-1] and text[0] in "'\""
-            parsed[key] = None if text == "null" else Path(text[1:-1] if quoted else text).expanduser().absolute()
+            parsed[key] = None if text == "null" else roots(text) if key == "data.root" else _path(text)
             continue
         try:
             (value,) = OverridesParser.create().parse_overrides([f"key={text}"])
@@ -55,6 +67,21 @@ def assign(config: dict[str, Any], key: str, value: Any) -> None:
             config[name] = {}
         config = config[name]
     config[last] = value
+
+
+def data_settings(overrides: Sequence[str], *allowed: str) -> tuple[dict[str, Any], list[str]]:
+    """The `data` section of the overrides, which may have the keys `allowed`, and the other overrides."""
+    from lightning_sep.settings import check_value
+
+    own = [text for text in overrides if text.lstrip("+").startswith("data.")]
+    settings: dict[str, Any] = {"data": {}}
+    for key, value in parse(own).items():
+        if key.split(".")[1] not in allowed:
+            raise unknown("setting", key, [f"data.{name}" for name in allowed])
+        assign(settings, key, value)
+    check_value("data.chime", settings["data"].get("chime"), dict[str, Any] | None)
+    check_value("data.sources", settings["data"].get("sources"), list[str] | dict[str, Any] | None)
+    return settings["data"], [text for text in overrides if text not in own]
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -35,7 +35,7 @@ optimizer:
   lr: 3.0e-3
 
 trainer:
-  max_steps: 6500
+  max_steps: 5000
 
 checkpoint:
   every_n_steps: 250

@@ -1,12 +1,11 @@
 """Telling a file that was cut off from a whole one. Decoders would quietly return what is left."""
 
 import re
-import struct
 from pathlib import Path
 
+from lightning_sep.audio.containers import UNKNOWN_SIZE, tag_size, xing_size
 from lightning_sep.errors import LightningSepError
 
-_UNKNOWN_SIZE = 0x7FFF0000  # and above: what programs declare when they write to a pipe
 _OTHER_FORMATS = (b"RIFF", b"RF64", b"fLaC", b"OggS", b"FORM")
 
 
@@ -17,7 +16,7 @@ def truncated(path: Path, found: float, declared: float, unit: str) -> Lightning
 def check_log(path: Path, log: str) -> None:
     """libsndfile notes a cut in its log, and goes on."""
     for declared, found in re.findall(r"^ *(?:data|SSND|Riff size) *: (\d+) \(should be (\d+)\)", log, re.M):
-        if int(found) + 8 < int(declared) and not _UNKNOWN_SIZE <= int(declared) < 2**32:
+        if int(found) + 8 < int(declared) and not UNKNOWN_SIZE <= int(declared) < 2**32:
             raise truncated(path, int(found), int(declared), "bytes")
     match = re.search(r"Calculated frame count (\d+) does not match value from 'ds64' chunk of (\d+)", log)
     if match and int(match[1]) < int(match[2]):
@@ -42,7 +41,7 @@ def inspect(path: Path) -> bool:
         raise LightningSepError(f"{path}: is empty")
     with path.open("rb") as file:
         head = file.read(10).ljust(10, b"\0")
-        tags = 10 + sum(byte << 7 * place for place, byte in enumerate(head[:5:-1])) if head[:3] == b"ID3" else 0
+        tags = tag_size(head)
         file.seek(tags)
         frame = file.read(64).ljust(64, b"\0")
         if head[:4] == b"OggS":
@@ -52,9 +51,8 @@ def inspect(path: Path) -> bool:
         return True
     if not (frame[0] == 0xFF and frame[1] >= 0xE0):
         return not tags and path.suffix.lower() != ".mp3"
-    if not (xing := re.search(rb"(?:Xing|Info)\0\0\0[\x03\x07\x0b\x0f]....(....)", frame, re.S)):
+    if (declared := xing_size(frame)) is None:
         return False
-    (declared,) = struct.unpack(">I", xing[1])
     if size < 0.99 * declared:
         raise truncated(path, size, declared, "bytes")
     return size - tags < 1.01 * declared  # or else several files were joined

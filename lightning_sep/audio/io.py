@@ -1,8 +1,9 @@
 """Audio files as float32 arrays of shape (channel, sample): libsndfile first, FFmpeg's libraries for the rest."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,21 @@ import av
 import numpy as np
 import soundfile
 
-from lightning_sep.audio import damage
-from lightning_sep.errors import LightningSepError
+from lightning_sep.audio import containers, damage, ffmpeg
+from lightning_sep.audio.containers import Span
+from lightning_sep.audio.convert import fit_channels, resample_blocks
+from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.files import atomic
 
 AUDIO_SUFFIXES = frozenset(
     [".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".m4a", ".mp4", ".aac", ".aif", ".aiff", ".w64", ".rf64", ".caf"]
 )
 _UNCOMPRESSED = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")  # FLAC reports PCM too, and seeks exactly
-# Separated when found in a folder, but never taken for a corpus's stem.
+# Separated when found in a folder, like anything else with sound; stems only in a corpus that has none of the above.
 OTHER_SUFFIXES = frozenset([".mkv", ".mka", ".mov", ".m4v", ".webm", ".avi", ".wma", ".wmv", ".aifc", ".au", ".ac3"])
+# Where each of a WAV file's speakers is in Vorbis and Opus, which libsndfile leaves as they are.
+_FROM_VORBIS = {3: (0, 2, 1), 5: (0, 2, 1, 3, 4), 6: (0, 2, 1, 5, 3, 4), 7: (0, 2, 1, 6, 5, 3, 4)}
+_FROM_VORBIS[8] = (0, 2, 1, 7, 5, 6, 3, 4)
 _CODEC_SLACK = 0.2  # seconds by which a lossy stream may differ from its header
 _BLOCK = 2**16
 
@@ -36,6 +42,14 @@ class AudioFile:
     seekable: bool  # an excerpt can be read exactly without decoding what precedes it
     stream: int | None = None  # set when libsndfile cannot read the file
     siblings: tuple[Path, ...] = ()  # mono files that hold the channels after the first
+    order: tuple[int, ...] = ()  # the channels to take, if not all as they are stored
+    links: tuple[Span, ...] = ()  # streams that were joined end to end
+    wave: containers.Wave | None = None  # set when the samples go on past what the header declares
+    streams: int = 1  # of audio, in the file
+    is_mp3: bool = False
+
+    def only(self, *channels: int) -> "AudioFile":
+        return replace(self, channels=len(channels), order=tuple(self.order[c] if self.order else c for c in channels))
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -43,8 +57,12 @@ class AudioFile:
 
 
 def is_hidden(path: Path) -> bool:
-    """What file managers and archivers leave among audio files."""
-    return path.name.startswith(".") or path.name == "__MACOSX"
+    """What programs leave among audio files. A title may begin with a dot too, as in "...And More" or ".38 Special"."""
+    return is_hidden_name(path.name)
+
+
+def is_hidden_name(name: str) -> bool:
+    return name == "__MACOSX" or (name[:1] == "." and re.match(r"\.(_|[^\W\d]|.*\.partial$)", name) is not None)
 
 
 def is_audio(path: Path) -> bool:
@@ -61,37 +79,72 @@ def _naming(path: Path) -> Iterator[None]:
         raise LightningSepError(f"{path}: cannot be read as audio ({error.error_string})") from None
 
 
-def probe(path: Path, stream: int = 0) -> AudioFile:
-    """Describe one audio stream of a file without decoding it."""
-    if not path.is_file():
-        raise LightningSepError(f"{path}: no such file")
-    if damage.inspect(path) and stream == 0:
-        try:
-            with sound_file(path) as info:
-                damage.check_log(path, info.extra_info)
-                if info.frames < 2**62:  # or it does not know
-                    seekable = info.subtype.startswith(_UNCOMPRESSED)
-                    return AudioFile(path, info.samplerate, info.channels, info.frames, seekable)
-        except soundfile.LibsndfileError:
-            pass
-    with _naming(path), _container(path) as container:
-        if stream >= len(container.streams.audio):
-            raise LightningSepError(f"{path}: has {len(container.streams.audio)} audio streams, expected {stream + 1}")
+def _vorbis_order(path: Path, info: soundfile.SoundFile) -> tuple[int, ...]:
+    if info.subtype == "OPUS":
+        with path.open("rb") as file:
+            head = file.read(512).partition(b"OpusHead")[2]
+        if head[10:11] != b"\1":  # its other mappings are for channels that are no speakers
+            return ()
+    return _FROM_VORBIS.get(info.channels, ())
+
+
+def _with_libsndfile(path: Path) -> AudioFile | None:
+    """None if it cannot read the file, or not all of it."""
+    whole = damage.inspect(path)
+    links = [] if whole else containers.mp3_links(path)
+    if not (whole or links):
+        return None
+    try:
+        with _opened(path, links[0] if links else None) as info:
+            damage.check_log(path, info.extra_info)
+            if not 0 < info.frames < 2**62 or info.subtype.startswith("ALAC"):
+                return None
+            seekable, is_mp3 = info.subtype.startswith(_UNCOMPRESSED), info.format == "MP3"
+            file = AudioFile(path, info.samplerate, info.channels, info.frames, seekable, is_mp3=is_mp3)
+            if info.format == "OGG":
+                links, file = containers.ogg_links(path), replace(file, order=_vorbis_order(path, info))
+            elif info.channels > 2 and info.format in ("CAF", "AIFF"):  # which may name any order of speakers
+                with suppress(av.FFmpegError), ffmpeg.container(path) as container:
+                    file = replace(file, order=ffmpeg.wav_order(container.streams.audio[0]))
+        if len(links) < 1 + whole:
+            return file
+        length = 0
+        for link in links:
+            with _opened(path, link) as info:
+                length += round(info.frames * file.sample_rate / info.samplerate)
+        return replace(file, length=length, links=tuple(links)) if length < 2**62 else None
+    except soundfile.LibsndfileError:
+        return None
+
+
+def _with_ffmpeg(path: Path, stream: int | None) -> AudioFile:
+    with _naming(path), ffmpeg.container(path) as container:
+        streams, stream = len(container.streams.audio), ffmpeg.default_stream(container) if stream is None else stream
+        if stream >= streams:
+            raise LightningSepError(f"{path}: has {streams} audio streams, expected {stream + 1}")
         audio = container.streams.audio[stream]
         if not audio.codec_context or not audio.rate or not audio.channels:
             raise LightningSepError(f"{path}: cannot be read as audio (no sound in a known encoding)")
+        rate, channels = audio.rate, audio.channels
         if audio.duration and audio.time_base and "mp4" in container.format.name:  # others may only estimate it
-            length = round(audio.duration * audio.time_base * audio.rate)
+            length = round(audio.duration * audio.time_base * rate)
         else:
-            length = sum(frame.samples for frame in container.decode(audio))
-            declared = (container.duration or 0) / av.time_base * audio.rate
+            length = sum(block.shape[1] for block in ffmpeg.decoded(path, stream, rate, channels, tell=False))
             if "matroska" in container.format.name and len(container.streams) == 1:
-                _check_length(path, length, declared, audio.rate)
-        return AudioFile(path, audio.rate, audio.channels, length, seekable=False, stream=stream)
+                _check_length(path, length, (container.duration or 0) / av.time_base * rate, rate)
+        return AudioFile(path, rate, channels, length, False, stream, order=ffmpeg.wav_order(audio), streams=streams)
 
 
-def _container(path: Path) -> Any:
-    return av.open(f"file:{path.absolute()}", options={"protocol_whitelist": "file"}, metadata_errors="ignore")
+def probe(path: Path, stream: int | None = None) -> AudioFile:
+    """Describe one audio stream of a file, by default the one that a player would take, mostly without decoding it."""
+    if not path.is_file():
+        raise LightningSepError(f"{path}: no such file")
+    if not stream and (wave := containers.read_wave(path)):
+        file = AudioFile(path, wave.sample_rate, wave.channels, wave.length, seekable=True)
+        if wave.unfinished:
+            warn(f"{path}: its header was never finished; all {wave.length / wave.sample_rate:.1f} s are read")
+        return replace(file, wave=wave) if wave.unfinished else file
+    return (not stream and _with_libsndfile(path)) or _with_ffmpeg(path, stream)
 
 
 def _check_length(path: Path, found: int, declared: float, sample_rate: int) -> None:
@@ -103,36 +156,68 @@ def probe_channels(paths: Sequence[Path]) -> AudioFile:
     """Describe mono files of one rate and length, such as `.CH1.wav` and on, as one recording."""
     first, *others = files = [probe(path) for path in paths]
     for file in files:
-        if file.channels != 1 or file.stream is not None:
+        if file.channels != 1 or file.stream is not None or file.links:
             raise LightningSepError(f"{file.path}: a file for one microphone must be mono WAV or FLAC")
         if (file.sample_rate, file.length) != (first.sample_rate, first.length):
             raise LightningSepError(
                 f"{file.path}: has {file.length} samples at {file.sample_rate} Hz, "
                 f"but {first.path.name} has {first.length} at {first.sample_rate} Hz"
             )
+        if file.wave != first.wave:
+            raise LightningSepError(f"{file.path}: its header is not like that of {first.path.name}")
     return replace(first, channels=len(files), siblings=tuple(file.path for file in others))
 
 
-def _decoded(file: AudioFile) -> Iterator[np.ndarray]:
-    with _naming(file.path), _container(file.path) as container:
-        planar = av.AudioResampler(format="fltp")
-        for frame in container.decode(container.streams.audio[file.stream]):
-            if (frame.rate, frame.layout.nb_channels) != (file.sample_rate, file.channels):
-                raise LightningSepError(f"{file.path}: its sample rate or channels change partway")
-            yield from (block.to_ndarray() for block in planar.resample(frame))
+@contextmanager
+def _opened(path: Path, span: Span | None, wave: containers.Wave | None = None) -> Iterator[soundfile.SoundFile]:
+    if not (span := wave.span if wave else span):
+        with sound_file(path) as opened:
+            yield opened
+        return
+    raw = (wave.sample_rate, wave.channels, wave.subtype, "LITTLE", "RAW") if wave else ()
+    with containers.Window(path, span) as window, soundfile.SoundFile(window, "r", *raw) as opened:
+        yield opened
 
 
-def _read_in_turn(file: AudioFile) -> Iterator[np.ndarray]:
-    with _naming(file.path), ExitStack() as stack:
-        opened = [stack.enter_context(sound_file(path)) for path in file.paths]
-        while (parts := [each.read(_BLOCK, dtype="float32", always_2d=True).T for each in opened])[0].size:
-            yield _joined(file, parts)
+def _read_in_turn(file: AudioFile, link: Span | None) -> Iterator[np.ndarray]:
+    with ExitStack() as stack:
+        opened = [stack.enter_context(_opened(path, link, file.wave)) for path in file.paths]
+
+        def pieces() -> Iterator[np.ndarray]:
+            while (parts := [each.read(_BLOCK, dtype="float32", always_2d=True).T for each in opened])[0].size:
+                yield _joined(file, parts)
+
+        yield from resample_blocks(pieces(), opened[0].samplerate, file.sample_rate)
+
+
+def _is_damaged(file: AudioFile) -> bool:
+    return file.is_mp3 and not all(containers.mp3_is_intact(file.path, link) for link in file.links or [None])
+
+
+def _pieces(file: AudioFile) -> Iterator[np.ndarray]:
+    """All that the decoder gives, (channel, sample)."""
+    stored = None
+    with _naming(file.path):
+        if file.stream is None and not _is_damaged(file):
+            found: Iterable[np.ndarray] = (
+                block for link in file.links or [None] for block in _read_in_turn(file, link)
+            )
+        else:
+            with ffmpeg.container(file.path) as container:
+                stored = container.streams.audio[file.stream or 0].channels
+            found = ffmpeg.decoded(file.path, file.stream or 0, file.sample_rate, stored, tell=not file.is_mp3)
+            if file.is_mp3:
+                warn(f"{file.path}: has damaged frames; the rest is read")
+        for block in found:
+            if len(block) != (stored := stored or len(block)):  # a later link of a chain
+                block = fit_channels(fit_channels(block, 1), stored)
+            yield block[list(file.order)] if file.order else block
 
 
 def blocks(file: AudioFile) -> Iterator[np.ndarray]:
     """Consecutive pieces, (channel, sample), without the padding that a codec adds at the end."""
     count, excess = 0, []
-    for block in _read_in_turn(file) if file.stream is None else _decoded(file):
+    for block in _pieces(file):
         declared = max(0, file.length - count)
         count += check_finite(file.path, block).shape[1]
         excess.append(block[:, declared:])
@@ -143,16 +228,19 @@ def blocks(file: AudioFile) -> Iterator[np.ndarray]:
         excess = excess if count > file.length else []
     if not count:
         raise LightningSepError(f"{file.path}: holds no samples")
-    _check_length(file.path, count, file.length, 0 if file.seekable else file.sample_rate)
+    if not _is_damaged(file):
+        _check_length(file.path, count, file.length, 0 if file.seekable else file.sample_rate)
 
 
 def decode(file: AudioFile) -> np.ndarray:
     """The whole stream, (channel, sample). A lossy codec may give up to a frame more than `file.length`."""
-    if file.stream is None:
+    damaged = _is_damaged(file)
+    if file.stream is None and not (file.links or damaged):
         waveform = read_range(file, 0, -1)
     else:
-        waveform = np.concatenate([np.zeros((file.channels, 0), np.float32), *_decoded(file)], axis=1)
-    _check_length(file.path, waveform.shape[1], file.length, file.sample_rate)
+        waveform = np.concatenate([np.zeros((file.channels, 0), np.float32), *_pieces(file)], axis=1)
+    if not damaged:
+        _check_length(file.path, waveform.shape[1], file.length, file.sample_rate)
     return waveform
 
 
@@ -172,10 +260,10 @@ def read_range(file: AudioFile, start: int, length: int) -> np.ndarray:
     """Up to `length` samples from `start`, (channel, sample), by seeking."""
     parts = []
     for path in file.paths:
-        with _naming(path), sound_file(path) as opened:
+        with _naming(path), _opened(path, None, file.wave) as opened:
             opened.seek(min(start, opened.frames))
             parts.append(opened.read(length, dtype="float32", always_2d=True).T)
-    return _joined(file, parts)
+    return _joined(file, parts)[list(file.order)] if file.order else _joined(file, parts)
 
 
 def check_finite(path: Path, waveform: np.ndarray) -> np.ndarray:

@@ -16,7 +16,10 @@ FORMATS = {
     "pcm16": (".wav", "PCM_16"),
     "pcm24": (".wav", "PCM_24"),
     "flac": (".flac", "PCM_24"),
+    "mp3": (".mp3", "MPEG_LAYER_III"),
 }
+_MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+_MP3_QUALITY = {"compression_level": 0.0, "bitrate_mode": "CONSTANT"}  # the highest rate, 320 kbit/s from 32 kHz up
 _HEADROOM = 0.99
 
 
@@ -39,13 +42,20 @@ def _write_floats(paths: Sequence[Path], blocks: Iterable[np.ndarray], sample_ra
 
 
 def _convert(path: Path, gain: float, subtype: str, container: str) -> None:
+    form = {"format": container, **(_MP3_QUALITY if container == "MP3" else {})}
     with (
         atomic(path) as scratch,
         sound_file(path) as floats,
-        sound_file(scratch, "w", floats.samplerate, floats.channels, subtype, format=container) as integers,
+        sound_file(scratch, "w", floats.samplerate, floats.channels, subtype, **form) as integers,
     ):
         for block in floats.blocks(2**16):
             integers.write(gain * block)
+
+
+def check_format(kind: str, sample_rate: int, channels: int) -> None:
+    """Before the work, and not after it."""
+    if kind == "mp3" and (channels > 2 or sample_rate not in _MP3_RATES):
+        raise LightningSepError(f"MP3 cannot hold {channels} channels at {sample_rate} Hz; use --format flac")
 
 
 def write_stems(
@@ -69,7 +79,7 @@ def write_stems(
             if subtype != "FLOAT":
                 gain = _HEADROOM / peak if peak > (1e-9 if normalize else 1 - 2**-15) else 1.0
                 for path in scratch:
-                    _convert(path, gain, subtype, "FLAC" if suffix == ".flac" else container)
+                    _convert(path, gain, subtype, container if suffix == ".wav" else suffix[1:].upper())
     except soundfile.LibsndfileError as error:
         raise LightningSepError(f"{paths[0]}: cannot be written as {kind} ({error.error_string})") from None
     finally:

@@ -10,17 +10,17 @@ from typing import Any
 from lightning_sep import plugins
 from lightning_sep.cli.devices import device_of, sharing_cores
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.cli.model import data_settings, describe_device, introduce, open_model, spatial_settings
+from lightning_sep.cli.model import describe_device, introduce, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
-from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.data.opening import READING
+from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
-from lightning_sep.overrides import parse
+from lightning_sep.overrides import data_settings, parse
 from lightning_sep.ranks import Ranks
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
 from lightning_sep.separation.storage.model_file import FILE_NAME
-from lightning_sep.settings import check_value
 from lightning_sep.spatial.array.front_end import FrontEnd
 
 
@@ -30,8 +30,7 @@ def choose_system(
     """The system, the grouping of stems given as `data.sources=...`, and the `data.chime` settings."""
     if [model, estimates, anchor].count(None) != 2:
         raise LightningSepError("give exactly one of --model, --estimates and --anchor")
-    data, settings = data_settings(settings, "sources", "chime")
-    grouping = check_value("data.sources", data.get("sources"), list[str] | dict[str, Any] | None)
+    data, settings = data_settings(settings, "sources", "chime", *READING)
     system: System
     if model is not None:
         path = Path(model).absolute()
@@ -48,7 +47,7 @@ def choose_system(
         system = Estimates(estimates) if estimates else Anchor(str(anchor))
     if model is None:
         print(describe_device("cpu"), flush=True)
-    return system, grouping, data.get("chime")
+    return system, data.get("sources"), data.get("chime")
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,9 @@ class Request:
         plugins.load(self.imports)
         device = device_of(ranks, self.device)
         system, sources, chime = choose_system(**self.system, device=device)
-        return Evaluation(system, sources=sources, chime=chime, device=device, **self.options)
+        data = data_settings(self.system["settings"], "sources", "chime", *READING)[0]
+        reading = {key: data[key] for key in READING if key in data}
+        return Evaluation(system, sources=sources, chime=chime, device=device, reading=reading, **self.options)
 
     def __call__(self, ranks: Ranks) -> bool:
         with plain_warnings(), sharing_cores(ranks):
@@ -86,6 +87,8 @@ def run_evaluation(evaluation: Evaluation, overwrite: bool, ranks: Ranks | None 
     if evaluation.results.tracks:
         for table in report_evaluation(evaluation.results):
             table.print()
+        if hint := evaluation.order_hint():
+            warn(hint)
         print(f"Report: {evaluation.results.folder / REPORT}")
     return not failures
 

@@ -11,12 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from lightning_sep.audio import io
+from lightning_sep.audio import ffmpeg, io
+from lightning_sep.cli.messages import printable
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
+from lightning_sep.data.layouts.musdb import is_stem_file
+from lightning_sep.data.layouts.tree import walk
 from lightning_sep.data.opening import open_corpus
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import LightningSepError, some, warn
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Audio:
     sample_rate: int
     values: int
     context: int = 0
+    channels: int = 1
 
 
 @dataclass(frozen=True)
@@ -40,31 +44,35 @@ class Recording:
     kaldi_name: str = ""
 
 
-def _read_files(*paths: Path) -> Audio:
-    file = io.probe_channels(paths) if paths[1:] else io.probe(paths[0])
-    return Audio(io.blocks(file), file.sample_rate, file.channels * file.length)
+def _read_files(*paths: Path, track: int | None = None) -> Audio:
+    """`track` counts a file's audio tracks from 1."""
+    file = io.probe_channels(paths) if paths[1:] else io.probe(paths[0], track and track - 1)
+    if file.streams > 1 and track is None and not is_stem_file(file.path):
+        taken = f"taking the default, number {(file.stream or 0) + 1}"
+        warn(f"{file.path}: has {file.streams} audio tracks; {taken}. --audio-track chooses")
+    return Audio(io.blocks(file), file.sample_rate, file.channels * file.length, channels=file.channels)
 
 
 def _read_track(track: Track) -> Audio:
     mixture = track.load()[0]
-    return Audio([mixture], track.sample_rate, mixture.size)
+    return Audio([mixture], track.sample_rate, mixture.size, channels=len(mixture))
 
 
 def _read_utterance(corpus: ChimeCorpus, place: Place) -> Audio:
     mixture, rate = io.read(corpus.mixture(place))
     context = corpus.utterance(place).context() if corpus.selection.context_seconds else mixture[:, :0]
-    return Audio([context, mixture], rate, mixture.size, context.shape[1])
+    return Audio([context, mixture], rate, mixture.size, context.shape[1], len(mixture))
 
 
-def _file(path: Path) -> Recording:
+def _file(path: Path, track: int | None) -> Recording:
     name = re.sub(r"(?i)(?<=.)\.stem$", "", path.stem)
-    return Recording(path, name if name.strip(".") else path.name, partial(_read_files, path))
+    return Recording(path, name if name.strip(".") else path.name, partial(_read_files, path, track=track))
 
 
-def _from_files(paths: Sequence[Path]) -> list[Recording]:
+def _from_files(paths: Sequence[Path], track: int | None) -> list[Recording]:
     """`<name>.CH1.wav` and its like are one recording, without the headset's CH0. One alone brings its siblings."""
     sets: dict[Path, Channels] = channel_sets(filter(Path.is_file, paths))
-    found = [_file(path) for path in paths if not any(channel_sets([path]).keys() & sets.keys())]
+    found = [_file(path, track) for path in paths if not any(name in sets for name in channel_sets([path]))]
     for name, channels in sets.items():
         if len(channels) == 1 and 0 not in channels:
             channels = channel_sets(name.parent.glob(f"{glob.escape(name.name.partition('.')[0])}.*"))[name]
@@ -72,7 +80,7 @@ def _from_files(paths: Sequence[Path]) -> list[Recording]:
         found += (
             [Recording(name, name.name, partial(_read_files, *files))]
             if files[1:]
-            else map(_file, files or channels.values())
+            else [_file(path, track) for path in files or channels.values()]
         )
     return found
 
@@ -105,13 +113,23 @@ def _from_corpus(root: Path, split: str | None, chime: dict[str, Any] | None) ->
 def _audio_below(folder: Path, stems: Sequence[Path]) -> list[Path]:
     """Except in folders of `stems`: earlier results, or another tool's."""
     inside = [each for each in map(Path.resolve, stems) if folder.resolve() in each.parents]
-    found = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if (io.is_audio(path) or (path.suffix.lower() in io.OTHER_SUFFIXES and path.is_file()))
-        and not any(io.is_hidden(Path(part)) for part in path.relative_to(folder).parts)
-        and not any(path.resolve().is_relative_to(each) for each in inside)
-    ]
+    files, hidden = walk(folder)
+    found, skipped = (
+        [],
+        {"hidden": [Path(*parts).as_posix() for parts in hidden], "without sound": [], "in the stems' folder": []},
+    )
+    for parts in files:
+        path = folder.joinpath(*parts)
+        if any(path.resolve().is_relative_to(each) for each in inside):
+            skipped["in the stems' folder"].append(path.name)
+        elif path.suffix.lower() in io.AUDIO_SUFFIXES | io.OTHER_SUFFIXES or (
+            path.is_file() and ffmpeg.has_sound(path)
+        ):
+            found.append(path)
+        else:
+            skipped["without sound"].append(path.name)
+    if counts := [f"{len(names)} {why} ({some(names)})" for why, names in skipped.items() if names]:
+        print(printable(f"{folder}: skipped {', '.join(counts)}"), flush=True)
     if not found:
         raise LightningSepError(f"{folder}: holds no audio files")
     return found
@@ -135,7 +153,11 @@ def _distinct(recordings: Sequence[Recording]) -> list[Recording]:
 
 
 def find_recordings(
-    inputs: Sequence[Path], stems: Sequence[Path], split: str | None, chime: dict[str, Any] | None
+    inputs: Sequence[Path],
+    stems: Sequence[Path],
+    split: str | None,
+    chime: dict[str, Any] | None,
+    track: int | None = None,
 ) -> list[Recording]:
     """Files, sets of channel files, the mixtures of corpora, and the audio in and below other folders."""
     files: list[Path] = []
@@ -149,4 +171,4 @@ def find_recordings(
             files += _audio_below(path, stems)
     if (split or chime) and not in_corpora:
         raise LightningSepError("--split and data.chime choose from a corpus, and no input is the root of one")
-    return _distinct(_from_files(list({file.resolve(): file for file in files}.values())) + in_corpora)
+    return _distinct(_from_files(list({file.resolve(): file for file in files}.values()), track) + in_corpora)

@@ -5,10 +5,11 @@ from typing import Any
 
 import torch
 
+from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import printable
 from lightning_sep.errors import LightningSepError, first_line, unknown
 from lightning_sep.models import UNTRAINED
-from lightning_sep.overrides import assign, named_or_file, parse
+from lightning_sep.overrides import named_or_file, parse
 from lightning_sep.separation.chain import Separator, Speeds
 from lightning_sep.separation.storage.builtin import model_based
 from lightning_sep.separation.storage.loading import load
@@ -16,17 +17,7 @@ from lightning_sep.settings import Count, check_value, setting_names
 from lightning_sep.spatial import SPATIAL_STAGES
 from lightning_sep.spatial.array.front_end import FrontEnd
 
-
-def data_settings(overrides: Sequence[str], *allowed: str) -> tuple[dict[str, Any], list[str]]:
-    """The `data` section of the overrides, which may have the keys `allowed`, and the other overrides."""
-    own = [text for text in overrides if text.lstrip("+").startswith("data.")]
-    settings: dict[str, Any] = {"data": {}}
-    for key, value in parse(own).items():
-        if key.split(".")[1] not in allowed:
-            raise unknown("setting", key, [f"data.{name}" for name in allowed])
-        assign(settings, key, value)
-    check_value("data.chime", settings["data"].get("chime"), dict[str, Any] | None)
-    return settings["data"], [text for text in overrides if text not in own]
+__getattr__ = forwarding(__name__)
 
 
 def _front_end(current: FrontEnd | None, given: dict[str, Any]) -> FrontEnd | None:

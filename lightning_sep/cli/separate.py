@@ -6,35 +6,22 @@ import sys
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from lightning_sep.audio.writing import FORMATS, write_stems
+from lightning_sep.audio.writing import FORMATS, check_format, write_stems
 from lightning_sep.cli.inputs import Recording, find_recordings
 from lightning_sep.cli.messages import printable, report
-from lightning_sep.cli.model import choose_device, data_settings, describe_device, introduce, open_model
+from lightning_sep.cli.model import choose_device, describe_device, introduce, open_model
+from lightning_sep.cli.outputs import TEMPLATE, Output
 from lightning_sep.cli.systems import FromEstimates, FromModel
 from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.overrides import data_settings
 from lightning_sep.progress import progress
 from lightning_sep.separation.blocks import overlap_add
 from lightning_sep.separation.downmix import downmix, speech_index
 from lightning_sep.spatial.array.front_end import FrontEnd
-
-
-@dataclass(frozen=True)
-class Output:
-    folder: Path
-    kind: str
-    kaldi: bool
-    overwrite: bool
-    block_seconds: float | None
-
-    def paths(self, recording: Recording, sources: Sequence[str]) -> list[Path]:
-        if self.kaldi:
-            return [self.folder / recording.kaldi_folder / f"{recording.kaldi_name or recording.name}.wav"]
-        return [self.folder / recording.name / f"{source}{FORMATS[self.kind][0]}" for source in sources]
 
 
 def _without_start(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
@@ -56,6 +43,11 @@ def _speech(
     return overlap_add(process, pairs, 60 * rate, 2 * rate)
 
 
+def _as_two(blocks: Iterable[np.ndarray], index: int) -> Iterator[np.ndarray]:
+    for stems in blocks:
+        yield np.stack([stems[index], np.delete(stems, index, axis=0).sum(axis=0)])
+
+
 def _separate(system: FromModel | FromEstimates, recording: Recording, output: Output) -> str:
     """Returns where the result is, and with what gain."""
     sources = system.sources(recording)
@@ -68,7 +60,9 @@ def _separate(system: FromModel | FromEstimates, recording: Recording, output: O
         ):
             raise LightningSepError(f"{target}: is the input itself; choose another --out")
     audio = recording.read()
+    check_format(output.kind, audio.sample_rate, audio.channels)
     stems = system.stems(recording, audio, output.block_seconds)
+    stems = _as_two(stems, output.kept(sources)) if output.two_stems else stems
     stems = _speech(sources, system.front_end, stems, audio.sample_rate) if output.kaldi else stems
     stems = _without_start(stems, audio.context)
     # Kaldi reads 16-bit files only, and the challenge's baseline scales each to full range.
@@ -76,7 +70,7 @@ def _separate(system: FromModel | FromEstimates, recording: Recording, output: O
     if output.kaldi:
         return str(targets[0])
     scaled = "" if output.kind == "float" else f" ({output.kind}; one gain for all stems: {20 * np.log10(gain):.2f} dB)"
-    return f"{targets[0].parent}{scaled}"
+    return f"{targets[0].parent if output.template == TEMPLATE else ', '.join(map(str, targets))}{scaled}"
 
 
 @contextmanager
@@ -103,6 +97,9 @@ def separate_files(
     kind: str = "float",
     block_seconds: float | None = None,
     estimates: Path | None = None,
+    two_stems: str | None = None,
+    template: str | None = None,
+    audio_track: int | None = None,
 ) -> bool:
     """Returns whether every input was separated. One that fails is reported, and the rest go on."""
     overrides = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
@@ -114,7 +111,9 @@ def separate_files(
     if kind not in FORMATS:
         raise unknown("format", kind, FORMATS)
     data, overrides = data_settings(overrides, "chime")
-    recordings = find_recordings(inputs, [out, *([estimates] if estimates else [])], split, data.get("chime"))
+    output = Output(out, "pcm16" if kaldi else kind, kaldi, overwrite, block_seconds, two_stems, template or TEMPLATE)
+    folders = [out, *([estimates] if estimates else [])]
+    recordings = find_recordings(inputs, folders, split, data.get("chime"), audio_track)
     system: FromModel | FromEstimates
     if estimates is None:
         system = FromModel(open_model(str(model), overrides, device))
@@ -122,7 +121,8 @@ def separate_files(
     else:
         system = FromEstimates(estimates, overrides, choose_device(device))
         print(describe_device(system.device), flush=True)
-    output, succeeded = Output(out, "pcm16" if kaldi else kind, kaldi, overwrite, block_seconds), True
+    output.check_distinct(recordings, system.sources)
+    succeeded = True
     with _unwinding_on_sigterm():
         for recording in progress(recordings, "Separating"):
             try:

@@ -20,6 +20,7 @@ from lightning_sep.spatial import SPATIAL_STAGES, SpatialStage
 class FromModel:
     def __init__(self, separator: Separator) -> None:
         self.separator, self.front_end = separator, separator.front_end
+        self._told_of_rate = False
 
     def files(self, recording: Recording) -> list[Path]:
         return []
@@ -28,6 +29,10 @@ class FromModel:
         return self.separator.sources
 
     def stems(self, recording: Recording, audio: Audio, seconds: float | None) -> Iterator[np.ndarray]:
+        if audio.sample_rate > (own := self.separator.sample_rate) and not self._told_of_rate:
+            shared = f"what lies above {own / 2000:g} kHz is shared among the stems, not separated"
+            print(f"The model works at {own / 1000:g} kHz, and the input has {audio.sample_rate / 1000:g}: {shared}")
+            self._told_of_rate = True
         return separate_blocks(self.separator, audio.blocks, audio.sample_rate, seconds)
 
 

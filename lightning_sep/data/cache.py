@@ -59,7 +59,8 @@ class DecodeCache:
 
     def _entry(self, file: AudioFile) -> Path:
         status = file.path.stat()
-        identity = (str(file.path.resolve()), status.st_size, status.st_mtime_ns, file.stream)
+        identity: tuple[object, ...] = (str(file.path.resolve()), status.st_size, status.st_mtime_ns, file.stream)
+        identity += (file.order, file.links) if file.order or file.links else ()
         return self.folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.f32"
 
     @staticmethod

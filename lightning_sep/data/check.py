@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,15 +13,14 @@ from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.layouts.chime import ChimeCorpus
-from lightning_sep.data.layouts.chime_files import find_data
 from lightning_sep.data.layouts.chime_targets import NONE
-from lightning_sep.data.layouts.listing import MIXTURE, UNSPLIT, Entry
+from lightning_sep.data.layouts.listing import UNSPLIT, Entry
 from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.data.opening import open_corpus
+from lightning_sep.data.sums import MISMATCH
 from lightning_sep.errors import LightningSepError
 from lightning_sep.progress import progress
 
-_MISMATCH_DB = 20  # a mixture this close to the sum of its stems differs by no more than lossy coding does
 T = TypeVar("T")
 
 
@@ -35,13 +34,13 @@ class Findings:
     counts: dict[str, int] = field(default_factory=dict)
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    reading: list[str] = field(default_factory=list)  # see `Corpus.reading`
 
     def attempt(self, action: Callable[..., T], *arguments: object) -> T | None:
         try:
             return action(*arguments)
         except (LightningSepError, OSError) as error:
-            if str(error) not in self.errors:
-                self.errors.append(str(error))
+            self.errors.append(str(error))
             return None
 
 
@@ -78,7 +77,7 @@ def _listen(findings: Findings, place: str, stems: list[AudioFile], mixture: Aud
             waveform = fit_length(resample(waveform, file.sample_rate, mixture.sample_rate), mixture.length)
             residual, energy = residual + sign * waveform, float(np.square(waveform, dtype=float).mean())
     error = float(np.square(residual, dtype=float).mean())
-    if mixture and complete and error > energy * 10 ** (-_MISMATCH_DB / 10):
+    if mixture and complete and error > energy * MISMATCH:
         findings.warnings.append(
             f"{place}: the mixture is not the sum of the stems (they differ by "
             f"{10 * np.log10(error / (energy + 1e-30)):.0f} dB of it); training uses the sum, and scoring the file"
@@ -89,16 +88,14 @@ def _check_entry(findings: Findings, corpus: Corpus, entry: Entry, listen: bool)
     """Every file is looked at, although the first fault would stop `Corpus.track`."""
     before = len(findings.errors)
     findings.errors += [*entry.problems, *corpus.stem_problems(entry)]
-    probed = {name: findings.attempt(io.probe, *place) for name, place in entry.files.items()}
-    files = {name: file for name, file in probed.items() if file}
-    findings.warnings += [f"{entry.path}: {problem}" for problem in _differences(list(files.values()))]
-    stems = [file for name, file in files.items() if name != MIXTURE]
-    if listen:
-        summed = len(findings.errors) == before and all(corpus.groups.values())
-        _listen(
-            findings, str(entry.path), stems if summed else list(files.values()), files.get(MIXTURE) if summed else None
-        )
-    return findings.attempt(corpus.track, entry) if len(findings.errors) == before else None
+    files = [file for name in entry.files for file in findings.attempt(entry.probe, name) or []]
+    findings.warnings += [f"{entry.path}: {problem}" for problem in _differences(files)]
+    track = findings.attempt(corpus.track, entry) if len(findings.errors) == before else None
+    if listen and track and track.mixture and all(corpus.groups.values()):
+        _listen(findings, str(entry.path), track.files, track.mixture)
+    elif listen:
+        _listen(findings, str(entry.path), files, None)
+    return track if len(findings.errors) == before else None
 
 
 def _check_utterances(findings: Findings, corpus: ChimeCorpus, split: str, listen: bool) -> Iterator[Track]:
@@ -137,16 +134,24 @@ def _check_splits(findings: Findings, root: Path, excerpt_seconds: float) -> Non
             findings.errors.append(f"{file.path}: has {file.channels} channels, expected {max(channels)} or mono")
 
 
-def check_corpus(root: Path, excerpt_seconds: float = 3.0, listen: bool = True) -> Findings:
-    """Without `listen` only headers are read, which misses silence, NaN and wrong mixtures."""
-    corpus = open_corpus(root) if find_data(root) else Corpus(root, strict=False)
-    findings = Findings(corpus.layout, corpus.sources)
+def check_corpus(root: Any, excerpt_seconds: float = 3.0, listen: bool = True, **settings: Any) -> Findings:
+    """Without `listen` only headers are read, which misses silence, NaN and wrong mixtures.
+
+    `settings` are `open_corpus`'s.
+    """
+    corpus = open_corpus(root, **settings, strict=False)
+    findings = Findings(corpus.layout, corpus.sources, warnings=corpus.doubts, reading=corpus.reading())
     for split in corpus.splits:
         if isinstance(corpus, ChimeCorpus):
             found: list[Track | None] = list(_check_utterances(findings, corpus, split, listen))
         else:
             entries = progress(corpus.entries(split), f"Checking {split}")
             found = [_check_entry(findings, corpus, entry, listen) for entry in entries]
-        findings.counts[split], findings.tracks[split] = len(corpus.names(split)), list(filter(None, found))
-    _check_splits(findings, root, excerpt_seconds)
+        findings.counts[split], findings.tracks[split] = (
+            len(corpus.names(split) if isinstance(corpus, ChimeCorpus) else found),
+            list(filter(None, found)),
+        )
+    findings.warnings += filter(None, [corpus.remainder_doubt()])
+    _check_splits(findings, root if isinstance(root, Path) else corpus.root, excerpt_seconds)
+    findings.errors = list(dict.fromkeys(findings.errors))
     return findings

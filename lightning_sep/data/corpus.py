@@ -1,128 +1,108 @@
 """A corpus as splits of tracks, each with the same sources."""
 
+import copy
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from lightning_sep.audio import io
-from lightning_sep.audio.convert import fit_channels, fit_length, resample
-from lightning_sep.audio.io import AudioFile
-from lightning_sep.data.grouping import Grouping, common_stems, resolve_groups
-from lightning_sep.data.layouts.detection import list_folder
-from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, Entry
+from lightning_sep.data import pools, sums
+from lightning_sep.data.grouping import REST, Grouping, common_stems, is_remainder, resolve_groups, stems_in
+from lightning_sep.data.layouts.detection import Shape, joined, list_folder
+from lightning_sep.data.layouts.listing import MIXTURE, Entry, Listing
 from lightning_sep.data.layouts.musdb import is_stem_file, list_musdb
-from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.data.layouts.names import exact_split
+from lightning_sep.data.track import Source, Track
+from lightning_sep.errors import LightningSepError, some, unknown
 from lightning_sep.files import read_text
+from lightning_sep.settings import check_value
+
+__all__ = ["TRANSCRIPT", "Corpus", "Missing", "Source", "Track"]
 
 TRANSCRIPT = "transcript.txt"  # in a track's folder
-Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
+Missing = Literal["error", "silence", "skip"]
 
 
-@dataclass(frozen=True)
-class Track:
-    """A song, or `duration` seconds of one from `start`. Without a `mixture` file, that is the sum of the sources."""
-
-    name: str
-    sources: dict[str, Source]
-    mixture: AudioFile | None
-    start: float
-    duration: float
-    ground_truth: str = "stems"  # where the sources come from. With none, they have no files and load as silence
-    transcript: str | None = None
-    microphones: tuple[int, ...] = ()  # the number of each channel, if they are not 1, 2, ...
-    reference: int = 1  # the microphone at which single-channel scores are taken
-
-    def prepare(self) -> None:
-        """Make the files of sources that a corpus does not ship."""
-
-    def context(self) -> np.ndarray:
-        """What the microphones heard just before, (channel, sample), if that is known and was asked for."""
-        return np.zeros((self.channels, 0), np.float32)
-
-    def channel_of(self, microphone: int | None = None) -> int:
-        """The index of a microphone; by default of the reference, or of the first if the reference is absent."""
-        present = self.microphones or tuple(range(1, self.channels + 1))
-        if microphone is not None and microphone not in present:
-            raise LightningSepError(f"{self.name}: has no channel {microphone}, only {', '.join(map(str, present))}")
-        wanted = microphone or self.reference
-        return present.index(wanted) if wanted in present else 0
-
-    @property
-    def files(self) -> list[AudioFile]:
-        """The files of the sources."""
-        return list(dict.fromkeys(file for source in self.sources.values() for file, _ in source))
-
-    @property
-    def files_with_mixture(self) -> list[AudioFile]:
-        return [*self.files, self.mixture] if self.mixture else self.files
-
-    @property
-    def paths(self) -> list[Path]:
-        """The corpus's files on which the audio depends."""
-        return [path for file in self.files_with_mixture for path in file.paths]
-
-    @property
-    def exact(self) -> bool:
-        """Whether the sources are the true ones."""
-        return bool(self.files)
-
-    @property
-    def sample_rate(self) -> int:
-        return max(file.sample_rate for file in self.files or self.files_with_mixture)
-
-    @property
-    def channels(self) -> int:
-        return max(file.channels for file in self.files or self.files_with_mixture)
-
-    def part(self, start: float, duration: float) -> "Track":
-        return replace(self, start=self.start + start, duration=duration)
-
-    def load(self) -> tuple[np.ndarray, np.ndarray]:
-        """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
-        self.prepare()
-        decoded = {}
-        for file in dict.fromkeys(self.files_with_mixture):
-            waveform = io.check_finite(file.path, io.decode(file))
-            if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
-                waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
-            decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
-        length = max(decoded[file].shape[-1] for file in self.files or self.files_with_mixture)
-        sources = np.zeros((len(self.sources), self.channels, length), np.float32)
-        for total, source in zip(sources, self.sources.values(), strict=True):
-            for file, sign in source:
-                total += sign * fit_length(decoded[file], length)
-        return fit_length(decoded[self.mixture], length) if self.mixture else sources.sum(axis=0), sources
+def _listing(root: Any, layout: Shape | None, channel_stems: Sequence[str] | None) -> Listing:
+    if isinstance(root, str | os.PathLike):
+        return list_folder(Path(root).expanduser(), layout, channel_stems)
+    if isinstance(root, list | tuple) and root:
+        return joined([_listing(each, layout, channel_stems) for each in root])
+    if hasattr(root, "tracks") and hasattr(root, "is_wav"):  # importing musdb to check would need ffmpeg
+        return list_musdb(root)
+    raise LightningSepError(f"a corpus is a folder, a manifest, a musdb.DB or a list of those, got {root!r}")
 
 
 class Corpus:
-    """A folder in a known layout, or a `musdb.DB`. `sources` groups the stems; see `resolve_groups`.
+    """A folder, a CSV manifest or a `musdb.DB`, or a list of them. `sources` groups the stems; see `resolve_groups`.
 
-    Unless it is `strict`, faults in the listing are left in the entries' `problems`.
+    Unless it is `strict`, faults in the listing are left in the entries' `problems`. conf/data/default.yaml explains
+    the other arguments.
     """
 
-    def __init__(self, root: Any, sources: Grouping = None, strict: bool = True) -> None:
-        if isinstance(root, str | os.PathLike):
-            listing = list_folder(Path(root).expanduser())
-        elif hasattr(root, "tracks") and hasattr(root, "is_wav"):  # importing musdb to check would need ffmpeg
-            listing = list_musdb(root)
-        else:
-            raise LightningSepError(f"a corpus is a folder or a musdb.DB, got {root!r}")
-        self.root, self.layout, self._entries = listing.root, listing.layout, listing.splits
-        entries = [entry for entries in self._entries.values() for entry in entries]
+    def __init__(
+        self,
+        root: Any,
+        sources: Grouping = None,
+        strict: bool = True,
+        layout: Shape | None = None,
+        missing: Missing = "error",
+        channel_stems: Sequence[str] | None = None,
+    ) -> None:
+        layout = None if layout is None else check_value("data.layout", layout, Shape)
+        self.missing = check_value("data.missing", missing, Missing)
+        self._listing = _listing(root, layout, check_value("data.channel_stems", channel_stems, list[str] | None))
+        self.root, self.layout = self._listing.root, self._listing.layout
+        entries = [entry for entries in self._listing.splits.values() for entry in entries]
         for problem in (problem for entry in entries if strict for problem in entry.problems):
             raise LightningSepError(problem)
-        self.stems = common_stems([entry for entry in entries if entry.files])
-        if not self.stems:
-            raise LightningSepError(f"{self.root}: the tracks have no stems in common; expected <track>/<source>.<ext>")
+        entries = [entry for entry in entries if entry.files]
+        self._all_stems = stems_in(entries)
+        known = layout == "plain" or self.is_pooled or any(is_stem_file(entry.path) for entry in entries)
+        labels = len(self._all_stems) + any(MIXTURE in entry.files for entry in entries)
+        self._heard = sums.listen(entries) if labels > 2 and not known else []
+        self._sums = sums.sums_of_others(self._heard)
+        stems = self._all_stems if self.is_pooled else common_stems(entries)
+        self.stems = [stem for stem in stems if stem.casefold() not in self._sums]
+        self._rare = [stem for stem in self._all_stems if stem not in stems and stem.casefold() not in self._sums]
+        if not self.stems and not (self._rare and (sources or self.missing == "silence")):
+            raise LightningSepError(
+                f"{self.root}: the tracks have no stems in common; expected <track>/<source>.<ext>, "
+                "or set data.missing=silence"
+            )
+        self._choose(sources)
+
+    def _choose(self, sources: Grouping) -> None:
         self._chosen = sources is not None
+        stems = self.stems + self._rare * (self.missing == "silence" and not self._chosen)
         try:
-            self.groups = resolve_groups(self.stems, sources)
+            rare = [stem for stem in self._rare if stem not in stems]
+            nameable = [stem for stem in self._all_stems if stem.casefold() in self._sums]
+            self.groups = resolve_groups(stems, sources, rare, nameable)
         except LightningSepError as error:
             raise LightningSepError(f"{self.root}: {error}") from None
+        self._used = {stem.casefold() for group in self.groups.values() for stem in group}
+        # What a mixture file may hold and still be the sum of the sources.
+        self._covered = {MIXTURE, *self._used, *self._sums, *(s for n in self._used for s in self._sums.get(n, []))}
+        self._entries = {
+            split: [entry for entry in entries if not self._is_skipped(entry)]
+            for split, entries in self._listing.splits.items()
+        }
+        if not any(self._entries.values()):
+            raise LightningSepError(f"{self.root}: no track has the stems for {some(self.groups, 8)}")
+
+    def grouped(self, sources: Grouping) -> Self:
+        """The same files with other sources."""
+        corpus = copy.copy(self)
+        corpus._choose(sources)
+        return corpus
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it holds unrelated files, each of one source."""
+        return self.layout == "pools"
 
     @property
     def sources(self) -> list[str]:
@@ -132,9 +112,49 @@ class Corpus:
     def splits(self) -> list[str]:
         return [split for split, entries in self._entries.items() if entries]
 
+    def reading(self) -> list[str]:
+        """How the files were read, in a few phrases."""
+        notes = list(self._listing.notes)
+        for name, members in self._sums.items():
+            if name not in self._used:
+                notes.append(f"{name} is the sum of {some(members, 6)}, and is left out")
+        for name, group in self.groups.items():
+            if [stem.casefold() for stem in group] != [name.casefold()]:
+                notes.append(f"{name} is {some(group, 8).replace(', ', ' + ') or 'the mixture less the other sources'}")
+        if self._chosen and (unused := [s for s in self._all_stems if s.casefold() not in self._covered]):
+            notes.append(f"not named in data.sources: {some(unused, 6)}")
+        entries = [entry for found in self._listing.splits.values() for entry in found]
+        if skipped := [entry.name for entry in entries if self._is_skipped(entry)] if not self.is_pooled else []:
+            notes.append(f"{len(skipped)} tracks are skipped for their stems ({some(skipped)})")
+        if (
+            self.missing == "silence"
+            and not self.is_pooled
+            and (silent := [e.name for e in entries if self._lacking(e)])
+        ):
+            notes.append(f"{len(silent)} tracks lack a stem, which counts as silence ({some(silent)})")
+        return notes
+
+    @property
+    def doubts(self) -> list[str]:
+        """Of audio that does not fit the reading, or counts twice."""
+        twice = [name for name in self._used & self._sums.keys() if self._used.intersection(self._sums[name])]
+        notes = [f"data.sources: {name} is the sum of {some(self._sums[name])}, which count twice" for name in twice]
+        return [*self._listing.doubts, *notes]
+
+    def remainder_doubt(self) -> str | None:
+        """If, in a few tracks, the mixture holds what no source does."""
+        stems = [stem.casefold() for stem in self._all_stems if stem.casefold() not in self._sums]
+        share = sums.mismatch(self._heard, MIXTURE, stems)
+        if not (all(self.groups.values()) and share > sums.MISMATCH):
+            return None
+        return (
+            f"{self.root}: the mixtures are not the sum of the stems (they differ by {10 * np.log10(share):.0f} dB), "
+            f"and training hears only the sum; 'data.sources=[{','.join([*self.stems, REST])}]' makes the rest a source"
+        )
+
     def split_name(self, split: str) -> str:
         """The corpus's name for a split that may be given as on disk, like DSD100's "Dev"."""
-        name = "train" if (self.layout, split.lower()) == ("dsd100", "dev") else SPLIT_NAMES.get(split.lower(), split)
+        name = "train" if (self.layout, split.lower()) == ("dsd100", "dev") else exact_split(split) or split
         if name not in self.splits:
             raise LightningSepError(f"{self.root}: {unknown('split', split, self.splits)}")
         return name
@@ -143,47 +163,78 @@ class Corpus:
         return self._entries[self.split_name(split)]
 
     def names(self, split: str) -> list[str]:
-        return [entry.name for entry in self.entries(split)]
+        return [each.name for each in (self.tracks(split) if self.is_pooled else self.entries(split))]
+
+    def unmixed(self, split: str) -> list[Track]:
+        """A track for each entry. Reads every file's header, so a missing or broken stem is found now."""
+        entries = self.entries(split)
+        if problems := [problem for entry in entries if (problem := next(self.stem_problems(entry), None))]:
+            more = f" ({len(problems) - 1} more tracks have such faults; data check lists them)"
+            raise LightningSepError(problems[0] + more * (len(problems) > 1))
+        return [self.track(entry) for entry in entries]
 
     def tracks(self, split: str) -> list[Track]:
-        """The tracks of a split, by name. Reads every file's header, so a missing or broken stem is found now."""
-        return [self.track(entry) for entry in self.entries(split)]
+        """The tracks of a split, by name; of pools, fixed mixtures."""
+        return pools.mixed(self.unmixed(split)) if self.is_pooled else self.unmixed(split)
 
-    def _stems_of(self, entry: Entry) -> tuple[dict[str, tuple[Path, int]], list[str], list[str]]:
-        """Its files by name in lower case, the stems in use, and the names of its other stems."""
-        present = {name.casefold(): place for name, place in entry.files.items()}
-        used = [stem for group in self.groups.values() for stem in group]
-        return present, used, sorted(present.keys() - {stem.casefold() for stem in used} - {MIXTURE})
+    def _stems_of(self, entry: Entry) -> tuple[dict[str, list[str]], list[str]]:
+        """The entry's names for the stems of each source, and for its other stems."""
+        present = {name.casefold(): name for name in entry.files}
+        groups = {
+            name: [present[stem.casefold()] for stem in group if stem.casefold() in present]
+            for name, group in self.groups.items()
+        }
+        unused = sorted(name for key, name in present.items() if key not in self._covered)
+        for name, group in self.groups.items():  # one corpus has an accompaniment where another has its parts
+            if self._chosen and unused and group and not groups[name] and is_remainder(name) and not self.is_pooled:
+                groups[name], unused = unused, []
+        return groups, unused
+
+    def _lacking(self, entry: Entry) -> list[str]:
+        """A rare stem may be absent, unless nothing else stands for its source."""
+        found, lacking = self._stems_of(entry)[0], []
+        for name, group in self.groups.items():
+            own = {stem.casefold() for stem in found[name]}
+            if own <= {stem.casefold() for stem in group}:
+                lacking += [s for s in group if s.casefold() not in own and not (own and s in self._rare)]
+        return lacking
+
+    def _is_skipped(self, entry: Entry) -> bool:
+        if self.is_pooled or self.missing == "silence":
+            return not any(self._stems_of(entry)[0].values()) and not entry.problems
+        return self.missing == "skip" and bool(self._lacking(entry) or (not self._chosen and self._stems_of(entry)[1]))
 
     def stem_problems(self, entry: Entry) -> Iterator[str]:
         """The stems that it lacks, and those that only it has."""
-        present, used, unused = self._stems_of(entry)
-        for stem in used if entry.path.exists() else []:
-            if stem.casefold() not in present:
-                yield f"{entry.path}: no '{stem}' stem; expected audio files named {', '.join(used)}"
-        for stem in [] if self._chosen else unused:
+        if self.is_pooled or self.missing != "error" or (entry.problems and not entry.files):
+            return
+        used = some((stem for group in self.groups.values() for stem in group), 8)
+        for stem in self._lacking(entry):
+            yield f"{entry.path}: no '{stem}' stem; expected audio files named {used}, or data.missing=silence or skip"
+        for stem in [] if self._chosen else self._stems_of(entry)[1]:
             yield (
-                f"{present[stem][0]}: most tracks have no such stem; remove it, or choose the sources "
-                f"with data.sources=[{','.join(used)}]"
+                f"{entry.files[stem][0]}: most tracks have no such stem; remove it, set data.missing=silence or skip, "
+                f"or choose the sources with data.sources=[{used.replace(' ', '')}]"
             )
 
     def track(self, entry: Entry) -> Track:
         for problem in self.stem_problems(entry):
             raise LightningSepError(problem)
-        present, used, unused = self._stems_of(entry)
-        files = {stem: io.probe(*present[stem.casefold()]) for stem in used}
-        mixture = io.probe(*present[MIXTURE]) if MIXTURE in present else None
+        groups, unused = self._stems_of(entry)
+        own = {name: [file for stem in stems for file in entry.probe(stem)] for name, stems in groups.items()}
+        files = [file for found in own.values() for file in found]
+        mixture = entry.probe(MIXTURE)[0] if MIXTURE in entry.files else None
         sources: dict[str, Source] = {}
         for name, group in self.groups.items():
             if group:
-                sources[name] = tuple((files[stem], 1.0) for stem in group)
+                sources[name] = tuple((file, 1.0) for file in own[name])
             elif mixture:
-                sources[name] = ((mixture, 1.0), *((file, -1.0) for file in files.values()))
+                sources[name] = ((mixture, 1.0), *((file, -1.0) for file in files))
             else:
                 raise LightningSepError(
-                    f"{entry.path}: holds only {', '.join(used)}; expected '{name}' or a mixture too"
+                    f"{entry.path}: holds only {some(entry.files, 8)}; expected '{name}' or a mixture too"
                 )
-        duration = max((file.length / file.sample_rate for file in files.values()), default=0)
+        duration = max((file.length / file.sample_rate for file in files), default=0)
         if duration == 0:
             raise LightningSepError(f"{entry.path}: the stems hold no samples")
         # A mixture file would contain the stems that were left out.

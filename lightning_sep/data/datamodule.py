@@ -9,11 +9,13 @@ from lightning import LightningDataModule
 from pydantic import Field
 
 from lightning_sep.audio.convert import check_channels
+from lightning_sep.data import pools
 from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.cache import DecodeCache
-from lightning_sep.data.corpus import Track
+from lightning_sep.data.corpus import Missing, Track
 from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, cut
 from lightning_sep.data.layouts.chime import Selection
+from lightning_sep.data.layouts.detection import Shape
 from lightning_sep.data.layouts.listing import UNSPLIT
 from lightning_sep.data.loading import ExcerptSampler, Loader, ResumableLoader, TrackSampler
 from lightning_sep.data.opening import open_corpus
@@ -56,10 +58,16 @@ class SeparationDataModule(LightningDataModule):
         utterances: bool = False,
         shares: Annotated[list[Positive], Field(min_length=1)] | None = None,
         chime: Selection | dict[str, Any] | None = None,
+        layout: Shape | None = None,
+        missing: Missing = "error",
+        channel_stems: list[str] | None = None,
     ) -> None:
         super().__init__()
         cache_dir = cache_dir.expanduser() if cache_dir else default_cache_dir()
-        self.corpus = open_corpus(root, sources, chime, cache_dir)
+        reading = {"layout": layout, "missing": missing, "channel_stems": channel_stems}
+        self.corpus = open_corpus(root, sources, chime, cache_dir, **reading)
+        for doubt in filter(None, [*self.corpus.doubts, self.corpus.remainder_doubt()]):
+            warn(doubt)
         self.sources = self.corpus.sources
         self.augmentation = augment if isinstance(augment, Augmentation) else Augmentation(**augment or {})
         if utterances and any(self.augmentation.settings.values()):
@@ -81,9 +89,16 @@ class SeparationDataModule(LightningDataModule):
 
         self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
         self._excerpt_seconds, self._passes, self._epoch_size = excerpt_seconds, passes_per_epoch, excerpts_per_epoch
-        self._shares = share_out(self.train_tracks, shares) if shares else None
+        self._shares = None
+        if shares:
+            self._shares = (pools.shared_out if self._is_pooled else share_out)(self.train_tracks, shares)
         self._cores: int | None = None  # known once the ranks have met
         self.share = 0  # which of the `shares` is trained on
+
+    @property
+    def _is_pooled(self) -> bool:
+        """Whether each source of an excerpt is drawn from its own files."""
+        return self.corpus.is_pooled and not self.utterances
 
     def _with_sources(self, split: str) -> list[Track]:
         tracks = self.corpus.tracks(split)
@@ -94,7 +109,15 @@ class SeparationDataModule(LightningDataModule):
         return [track for track in tracks if track.files]
 
     def _split(self, validation: str, fraction: float) -> tuple[list[Track], list[Track]]:
-        tracks = self._with_sources(UNSPLIT if UNSPLIT in self.corpus.splits else "train")
+        split = UNSPLIT if UNSPLIT in self.corpus.splits else "train"
+        if self.corpus.is_pooled:
+            tracks = self.corpus.unmixed(split)
+            if "valid" in self.corpus.splits:
+                valid = self.corpus.unmixed("valid")
+            else:
+                tracks, valid = pools.split_by_file(tracks, fraction)
+            return tracks if self._is_pooled else pools.mixed(tracks), pools.mixed(valid)
+        tracks = self._with_sources(split)
         if not tracks:
             raise LightningSepError(f"{self.corpus.root}: no training track has ground truth; see docs/speech.md")
         if validation == "by_song":
@@ -151,7 +174,7 @@ class SeparationDataModule(LightningDataModule):
     def _excerpts(self, size: int, seed: int) -> Excerpts | Utterances:
         if self.utterances:
             return Utterances(self._tracks, self.reader, self.excerpt_length, size, seed)
-        return Excerpts(self._tracks, self.reader, self.excerpt_length, size, self.augmentation, seed)
+        return Excerpts(self._tracks, self.reader, self.excerpt_length, size, self.augmentation, seed, self._is_pooled)
 
     def _whole(self, tracks: list[Track]) -> Loader:
         dataset = WholeTracks(tracks, self.reader)

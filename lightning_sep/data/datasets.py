@@ -11,20 +11,33 @@ from torch.utils.data import Dataset
 from lightning_sep.audio.convert import fit_channels, resample
 from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.corpus import Track
+from lightning_sep.data.pools import by_source
 from lightning_sep.data.reader import Reader
 
 Batch = dict[str, Any]
 
 
 class Excerpts(Dataset[Batch]):
-    """Random excerpts. The key is (epoch, index), and with the seed it decides every draw."""
+    """Random excerpts. The key is (epoch, index), and with the seed it decides every draw.
+
+    If `pooled`, each track has one source, and those of an excerpt are drawn apart.
+    """
 
     def __init__(
-        self, tracks: Sequence[Track], reader: Reader, length: int, size: int, augmentation: Augmentation, seed: int
+        self,
+        tracks: Sequence[Track],
+        reader: Reader,
+        length: int,
+        size: int,
+        augmentation: Augmentation,
+        seed: int,
+        pooled: bool = False,
     ) -> None:
         self.tracks, self.reader, self.augmentation = tracks, reader, augmentation
         self.length, self.size, self.seed = length, size, seed
-        self._ends = np.cumsum([track.duration for track in tracks])
+        self.pooled = pooled
+        drawn_from = by_source(tracks) if pooled else dict.fromkeys(tracks[0].sources, tracks)
+        self._pools = {name: (pool, np.cumsum([track.duration for track in pool])) for name, pool in drawn_from.items()}
 
     def __len__(self) -> int:
         return self.size
@@ -34,11 +47,11 @@ class Excerpts(Dataset[Batch]):
         if not 0 <= index < self.size:
             raise IndexError(index)
         random = np.random.default_rng([self.seed, epoch, index])
-        remix = random.random() < self.augmentation.remix
+        remix = random.random() < self.augmentation.remix or self.pooled
         sources, names = [], []
         for position, name in enumerate(self.tracks[0].sources):
             if remix or position == 0:
-                track, start, speed = self._draw_place(random)
+                track, start, speed = self._draw_place(name, random)
                 names.append(f"{track.name} at {track.start + start:.2f} s")
             source = self.reader.read(track, track.sources[name], start, self.length, speed)
             source = self.augmentation.filter(source, self.reader.sample_rate, random)
@@ -51,9 +64,10 @@ class Excerpts(Dataset[Batch]):
             **({"microphones": int(random.integers(counts[0], counts[1] + 1))} if counts else {}),
         }
 
-    def _draw_place(self, random: np.random.Generator) -> tuple[Track, float, float]:
+    def _draw_place(self, source: str, random: np.random.Generator) -> tuple[Track, float, float]:
         """A track (in proportion to its duration), a start in it and a speed."""
-        track = self.tracks[int(np.searchsorted(self._ends, random.uniform(0, self._ends[-1])))]
+        tracks, ends = self._pools[source]
+        track = tracks[int(np.searchsorted(ends, random.uniform(0, ends[-1])))]
         speed = self.augmentation.draw_speed(random)
         room = track.duration - speed * self.length / self.reader.sample_rate
         return track, random.uniform(0, max(0, room)), speed

@@ -10,32 +10,45 @@ Grouping = Sequence[str] | Mapping[str, Sequence[str] | str] | None
 
 _USUAL_ORDER = (*MUSIC_STEMS, "accompaniment", "speech", "noise")
 _REMAINDER_NAMES = {"vocals": "accompaniment", "accompaniment": "vocals", "speech": "noise", "noise": "speech"}
+REST = "rest"
+
+
+def is_remainder(source: str) -> bool:
+    """Whether the name means all that the other sources are not."""
+    return source.casefold() in ("accompaniment", "instrumental", REST) or source.casefold().startswith("no_")
 
 
 def remainder_name(source: str) -> str:
     """What the mixture minus its only known source is called."""
-    return _REMAINDER_NAMES.get(source, "rest")
+    return _REMAINDER_NAMES.get(source, REST)
 
 
-def common_stems(entries: Sequence[Entry]) -> list[str]:
-    """The stems that at least half the tracks have, whatever their case: the usual names first, then by alphabet."""
+def stems_in(entries: Sequence[Entry], share: float = 0.0) -> list[str]:
+    """The stems that this share of the tracks have, whatever their case: the usual names first, then by alphabet."""
     names = [name for entry in entries for name in entry.files if name != MIXTURE]
     counts = Counter(name.casefold() for name in names)
     spelling = {name.casefold(): name for name in reversed(names)}
-    common = [name for name, count in counts.items() if 2 * count >= len(entries)]
+    common = [name for name, count in counts.items() if count >= share * len(entries)]
     usual = [name for name in _USUAL_ORDER if name in common]
     return usual + [spelling[name] for name in sorted(common) if name not in usual]
 
 
-def resolve_groups(stems: Sequence[str], wanted: Grouping) -> dict[str, list[str]]:
+def common_stems(entries: Sequence[Entry]) -> list[str]:
+    return stems_in(entries, 0.5)
+
+
+def resolve_groups(
+    stems: Sequence[str], wanted: Grouping, rare: Sequence[str] = (), sums: Sequence[str] = ()
+) -> dict[str, list[str]]:
     """{source: its stems}. An empty list stands for the mixture minus the other sources.
 
     `wanted` is None for one source per stem, a mapping to give the groups outright, or a list of names, of which one
-    that is not a stem takes all the stems left over: ["vocals", "accompaniment"].
+    that is not a stem takes all the stems left over: ["vocals", "accompaniment"]. If none are, `rest` is what the
+    mixture has beside them. `rare` stems count only when sources are named, and `sums` only when they are themselves.
     """
-    known = {stem.casefold(): stem for stem in stems}
+    known = {stem.casefold(): stem for stem in (*stems, *rare, *sums)}
     if wanted is None:
-        wanted = [*stems, remainder_name(stems[0])] if len(stems) == 1 else stems
+        wanted, rare = [*stems, remainder_name(stems[0])] if len(stems) == 1 else stems, ()
     if isinstance(wanted, Mapping):
         groups = {name: [group] if isinstance(group, str) else list(group) for name, group in wanted.items()}
         used = [stem for group in groups.values() for stem in group]
@@ -49,6 +62,8 @@ def resolve_groups(stems: Sequence[str], wanted: Grouping) -> dict[str, list[str
     if len(new) > 1:
         raise LightningSepError(f"{unknown('stem', new[0], stems)} (only one source can stand for the other stems)")
     left = [stem for stem in stems if stem.casefold() not in {name.casefold() for name in wanted}]
-    if new and not left and len(stems) > 1:
+    if left or (len(stems) > 1 and new != [REST]):  # otherwise the mixture has them
+        left += [stem for stem in rare if stem.casefold() not in {name.casefold() for name in wanted}]
+    if new and not left and len(stems) > 1 and new != [REST]:
         raise unknown("stem", new[0], stems)
     return {name: left if name in new else [known[name.casefold()]] for name in wanted}

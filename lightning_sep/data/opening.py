@@ -13,16 +13,25 @@ from lightning_sep.data.layouts.chime_files import (
 from lightning_sep.errors import LightningSepError
 from lightning_sep.files import cache_dir as default_cache_dir
 
+READING = ("layout", "missing", "channel_stems")  # the settings under `data` that say how files are read
+
 
 def open_corpus(
-    root: Any, sources: Grouping = None, chime: Selection | dict[str, Any] | None = None, cache_dir: Path | None = None
+    root: Any,
+    sources: Grouping = None,
+    chime: Selection | dict[str, Any] | None = None,
+    cache_dir: Path | None = None,
+    **reading: Any,
 ) -> Corpus:
-    """A corpus in any layout. `chime` is refused for the others."""
-    data = find_data(Path(root).expanduser()) if isinstance(root, str | os.PathLike) else None
-    if data is None:
-        corpus = Corpus(root, sources)
+    """A corpus in any layout. `chime` is refused for the others; `reading` goes to `Corpus`."""
+    roots = root if isinstance(root, list | tuple) else [root]
+    found = [find_data(Path(each).expanduser()) for each in roots if isinstance(each, str | os.PathLike)]
+    if (data := next(filter(None, found), None)) is None:
+        corpus = Corpus(root, sources, **reading)
         if chime:
             raise LightningSepError(f"{root}: data.chime is for the CHiME layout, with data/audio/16kHz/isolated")
         return corpus
+    if len(roots) > 1 or reading.get("channel_stems"):
+        raise LightningSepError(f"{data}: a CHiME corpus is read alone, and without data.channel_stems")
     selection = chime if isinstance(chime, Selection) else Selection(**chime or {})
     return ChimeCorpus(data, sources, selection, cache_dir or default_cache_dir())

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from lightning_sep.data.corpus import Track
+from lightning_sep.data.track import Track
 
 
-def _chance(track: Track) -> float:
+def chance(track: Track) -> float:
     """A number in [0, 1) fixed by the name, so that runs with different seeds validate on the same audio."""
     return int.from_bytes(hashlib.sha256(track.name.encode(errors="surrogateescape")).digest()[:6]) / 2**48
 
@@ -17,7 +17,7 @@ def _chance(track: Track) -> float:
 def split_by_song(tracks: Sequence[Track], fraction: float) -> tuple[list[Track], list[Track]]:
     """Training and validation songs, at least one of each."""
     count = min(len(tracks) - 1, max(1, round(fraction * len(tracks))))
-    held = {track.name for track in sorted(tracks, key=_chance)[:count]}
+    held = {track.name for track in sorted(tracks, key=chance)[:count]}
     return [track for track in tracks if track.name not in held], [track for track in tracks if track.name in held]
 
 
@@ -31,7 +31,7 @@ def split_within_songs(tracks: Sequence[Track], fraction: float) -> tuple[list[T
     valid: list[Track] = []
     for track in tracks:
         length = fraction * track.duration
-        start = length * int(_chance(track) * int(1 / fraction))
+        start = length * int(chance(track) * int(1 / fraction))
         valid.append(track.part(start, length))
         rest = [track.part(0, start), track.part(start + length, track.duration - start - length)]
         train.extend(part for part in rest if part.duration > 1e-6)
@@ -41,7 +41,7 @@ def split_within_songs(tracks: Sequence[Track], fraction: float) -> tuple[list[T
 def share_out(tracks: Sequence[Track], shares: Sequence[float]) -> list[list[Track]]:
     """Disjoint sets of songs in proportion to `shares`. With too few songs, each is cut in those proportions."""
     edges = np.cumsum([0, *shares]) / sum(shares)
-    names = list(dict.fromkeys(track.name for track in sorted(tracks, key=_chance)))
+    names = list(dict.fromkeys(track.name for track in sorted(tracks, key=chance)))
     groups = [set(names[round(low * len(names)) : round(high * len(names))]) for low, high in pairwise(edges)]
     if all(groups):
         return [[track for track in tracks if track.name in group] for group in groups]

@@ -16,7 +16,7 @@ from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.overlap import dsd100_number
 from lightning_sep.evaluation.results import Results, TrackScores, claim_folder
 from lightning_sep.evaluation.scoring import TrackScorer
-from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, matched
+from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, in_any_order, matched
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
@@ -24,6 +24,8 @@ from lightning_sep.metrics.speech import DEFAULT_RECOGNIZER, SPEECH_METRICS, Spe
 from lightning_sep.progress import progress
 from lightning_sep.ranks import Ranks
 from lightning_sep.settings import check_value
+
+_FAR_BETTER = 3.0  # dB of mean SDR
 
 
 class Evaluation:
@@ -38,6 +40,8 @@ class Evaluation:
         chime: what to take of a CHiME corpus. With context, a model separates that too, and it is cut off again.
         channel: score the images at this microphone only.
         recognizer, device: the Whisper model for the `wer` metric, and where it runs.
+        permute: match each track's estimates to its references in the order with the best mean SDR.
+        reading: `layout`, `missing` and `channel_stems`, as for training.
     """
 
     def __init__(
@@ -57,6 +61,8 @@ class Evaluation:
         channel: int | None = None,
         recognizer: str = DEFAULT_RECOGNIZER,
         device: str = "cpu",
+        permute: bool = False,
+        reading: dict[str, Any] | None = None,
     ) -> None:
         protocol = get_protocol(protocol)
         chosen = {check_value("metric", metric, Literal[Metric, SpeechMetric]) for metric in metrics} | {"sdr"}
@@ -67,7 +73,7 @@ class Evaluation:
         spoken = [metric for metric in SPEECH_METRICS if metric in chosen]
         self._speech = SpeechScorer(spoken, recognizer, device) if spoken else None
 
-        corpus = open_corpus(references, None, chime)
+        corpus = open_corpus(references, None, chime, **reading or {})
         split = corpus.split_name(split or (corpus.splits[0] if len(corpus.splits) == 1 else "test"))
         names = [name for name in corpus.names(split) if dsd100_number(name) not in protocol.excluded]
         if not names:
@@ -75,9 +81,16 @@ class Evaluation:
         if isinstance(system, Model):
             system, sources = matched(system, corpus, sources)
         self.system, self.steps, self.channel = system, steps, channel
-        groupings = groupings_for(corpus, system, system.sources(names, split), sources)
-        corpora = [open_corpus(references, grouping, chime) for grouping in groupings]
+        given = system.sources(names, split)
+        if permute and sources is None and (renamed := in_any_order(system, given, corpus)):
+            self.system = system = renamed
+            given = corpus.sources
+        corpora = [corpus.grouped(grouping) for grouping in groupings_for(corpus, system, given, sources)]
         by_name = [{track.name: track for track in grouped.tracks(split)} for grouped in corpora]
+        # The grouping decides which tracks lack a stem, and which files of pools are mixed.
+        kept = [name for name in by_name[0] if all(name in tracks for tracks in by_name)]
+        if names != (names := [name for name in kept if dsd100_number(name) not in protocol.excluded]):
+            system.sources(names, split)
         self._views = {name: [tracks[name] for tracks in by_name] for name in names}
         self._fingerprints = {
             name: fingerprint([path for view in views for path in self._paths(view)])
@@ -91,6 +104,8 @@ class Evaluation:
             "channel": channel,
             "microphones": selection.microphones,
             "context": selection.context_seconds,
+            "permute": permute,
+            "reading": {key: value for key, value in (reading or {}).items() if value not in (None, "error")},
         }
         self.results = Results(
             folder=Path(out),
@@ -106,9 +121,12 @@ class Evaluation:
                 "scorer": "museval" if use_museval else "lightning-sep",
                 **{key: value for key, value in extras.items() if value},
             },
-            notes=doubts([views[0] for views in self._views.values()], system, protocol, chosen),
+            notes=[
+                *corpus.doubts,
+                *doubts([v[0] for v in self._views.values()], system, protocol, chosen, use_museval),
+            ],
         )
-        self._scorer = TrackScorer(system, self.results, self._speech, use_museval, steps, channel)
+        self._scorer = TrackScorer(system, self.results, self._speech, use_museval, steps, channel, permute)
 
     def _paths(self, track: Track) -> list[Path]:
         return track.paths + self.system.files(track)
@@ -135,6 +153,16 @@ class Evaluation:
             elif scores or ranks.rank == 0:
                 results.tracks[name] = scores or TrackScores.read(results.track_path(name))
         return failures
+
+    def order_hint(self) -> str | None:
+        """If many of the scored tracks would do far better with their estimates in another order."""
+        gains = [scores.order_gain for scores in self.results.tracks.values() if scores.order_gain > _FAR_BETTER]
+        if not gains or 10 * len(gains) < len(self.results.tracks):
+            return None
+        return (
+            f"{len(gains)} of {len(self.results.tracks)} tracks would score about {sum(gains) / len(gains):.0f} dB "
+            "more with the estimates in another order; if the sources have no fixed order, use --permute"
+        )
 
     def _begin(self, overwrite: bool) -> list[str]:
         """Returns the tracks that are left to score."""

@@ -27,6 +27,7 @@ class TrackScores:
     `steps`: for each step of the chain, {"iteration": l, "update": k, "scores": {source: {metric: value}}}.
     `fingerprint` changes when the audio files behind the scores do. `ground_truth` says what the references were.
     `speech`: of "heard", "errors", "words", "stoi" and "pesq", those that were asked for and are defined.
+    `order_gain`: the dB of mean SDR that another order of the estimates would add.
     """
 
     windows: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
@@ -35,9 +36,10 @@ class TrackScores:
     fingerprint: str = ""
     ground_truth: str = "stems"
     speech: dict[str, Any] = field(default_factory=dict)
+    order_gain: float = 0.0
 
     def write(self, path: Path, protocol: Protocol, duration: float) -> None:
-        targets = []
+        targets, infinite = [], {}
         for source, scores in self.windows.items():
             count = len(next(iter(scores.values())))
             # museval expects all four, to five decimals, and has NaN for infinity.
@@ -50,10 +52,15 @@ class TrackScores:
                 }
                 for index, row in enumerate(np.where(np.isinf(table), np.nan, table).round(5).tolist())
             ]
+            if np.isposinf(table).any():
+                infinite[source] = dict(
+                    zip(METRICS, (np.flatnonzero(c).tolist() for c in np.isposinf(table).T), strict=True)
+                )
             targets.append({"name": source, "frames": frames})
-        whole = {s: {k: v if np.isfinite(v) else np.nan for k, v in values.items()} for s, values in self.whole.items()}
+        whole = {s: {k: v if v > -np.inf else np.nan for k, v in values.items()} for s, values in self.whole.items()}
         own = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "whole": whole, "steps": self.steps}
         own |= {"ground_truth": self.ground_truth, "speech": self.speech}
+        own |= {key: value for key, value in (("infinite", infinite), ("order_gain", self.order_gain)) if value}
         write_text(path, json.dumps({"museval_version": _MUSEVAL_FORMAT, "targets": targets, KEY: own}, indent=1))
 
     @classmethod
@@ -69,12 +76,15 @@ class TrackScores:
                 }
                 for target in content["targets"]
             }
+            for source, places in own.get("infinite", {}).items():
+                for metric, indices in places.items():
+                    windows[source][metric][indices] = np.inf
             return cls(
                 windows,
                 own["whole"],
                 own["steps"],
                 own["fingerprint"],
-                **{key: own[key] for key in ("ground_truth", "speech") if key in own},
+                **{key: own[key] for key in ("ground_truth", "speech", "order_gain") if key in own},
             )
         except (json.JSONDecodeError, KeyError, TypeError) as error:
             raise LightningSepError(f"{path}: damaged scores ({first_line(error)}); run evaluate again") from None
@@ -161,6 +171,8 @@ def claim_folder(results: Results, overwrite: bool) -> None:
             "channel",
             "microphones",
             "context",
+            "permute",
+            "reading",
         )
         changed = [key for key in keys if before.get(key) != now.get(key)]
         changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []

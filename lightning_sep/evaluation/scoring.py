@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from lightning_sep.data.corpus import Track
 from lightning_sep.errors import LightningSepError, warn
@@ -12,9 +13,24 @@ from lightning_sep.evaluation.museval_scorer import score_with_museval
 from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.metrics.permutation import best_order
 from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
 from lightning_sep.separation.downmix import speech_index
+
+
+def _order(references: np.ndarray, estimates: np.ndarray) -> np.ndarray | None:
+    """Of the estimates, with the best mean SDR. None if they have it already."""
+    pair = [torch.from_numpy(np.ascontiguousarray(each)).flatten(1) for each in (estimates, references)]
+    if not references.any() or pair[0].shape != pair[1].shape:
+        return None
+    products = sum(
+        (part := torch.cat(both).double()) @ part.T for both in zip(*(p.split(2**16, 1) for p in pair), strict=True)
+    )
+    # Points that lie as far apart as the signals do, so that the search need not go through the samples again.
+    values, vectors = torch.linalg.eigh(torch.as_tensor(products).nan_to_num(0, 0, 0))
+    order = best_order(*(vectors * values.relu().sqrt())[None].chunk(2, dim=1))[0].numpy()
+    return None if (order == np.arange(len(order))).all() else order
 
 
 @dataclass(frozen=True)
@@ -27,6 +43,7 @@ class TrackScorer:
     use_museval: bool
     steps: bool
     channel: int | None
+    permute: bool = False
 
     def _bss_eval(
         self, references: np.ndarray, estimates: np.ndarray, rate: int, factors: Factors | None
@@ -53,6 +70,12 @@ class TrackScorer:
             mixture, references = track.load()
             sources, rate = list(track.sources), track.sample_rate
             estimates = self._estimate(track, mixture, references)
+            order = _order(references, estimates)
+            if order is not None and self.permute:
+                estimates = estimates[order]
+            elif order is not None:
+                gains = track_sdr(references, estimates[order]) - track_sdr(references, estimates)
+                scores.order_gain = max(scores.order_gain, float(gains.clamp(-100, 100).nanmean()))
             scores.ground_truth = track.ground_truth
             if self.speech:
                 index = speech_index(sources)
@@ -74,6 +97,7 @@ class TrackScorer:
                 )
             for iteration, update, stems in self.system.trace(track, self._heard(track, mixture)) if self.steps else []:
                 stems = stems[:, scored, -mixture.shape[-1] :]
+                stems = stems[order] if self.permute and order is not None else stems
                 step = self._summarise(self._bss_eval(references, stems, rate, factors), sources)
                 scores.steps.append({"iteration": iteration, "update": update, "scores": step})
         return scores

@@ -10,7 +10,7 @@ from lightning_sep.data.grouping import Grouping
 from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.overlap import heard_in_training
-from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.evaluation.systems import Estimates, Model, System
 from lightning_sep.metrics.protocol import Protocol
 from lightning_sep.separation.heads import Heads, guess
 
@@ -40,6 +40,20 @@ def matched(model: Model, corpus: Corpus, wanted: Grouping) -> tuple[Model, Grou
     return model, wanted
 
 
+def in_any_order(system: System, given: list[str] | None, corpus: Corpus) -> System | None:
+    """A system that has as many sources as the corpus but other names for them, with the corpus's names."""
+    own = {name.casefold() for name in given or []}
+    if len(own) != len(corpus.sources) or own == {name.casefold() for name in corpus.sources}:
+        return None
+    if isinstance(system, Model):
+        separator = system.separator.with_refiners(len(system.separator.refiners))
+        separator.sources = corpus.sources
+        return Model(separator, system.name)
+    if isinstance(system, Estimates):
+        system.names = dict(zip(corpus.sources, sorted(own), strict=True))
+    return system
+
+
 def groupings_for(corpus: Corpus, system: System, given: list[str] | None, wanted: Grouping) -> list[Grouping]:
     """The sets of sources that are scored together. A source in several keeps the scores of the last."""
     if isinstance(wanted, dict) and isinstance(system, Model) and given:
@@ -51,6 +65,10 @@ def groupings_for(corpus: Corpus, system: System, given: list[str] | None, wante
     names, stems = {name.casefold() for name in given}, {stem.casefold() for stem in corpus.sources}
     if names >= set(_TWO_SOURCES) and "vocals" in stems and "accompaniment" not in stems:
         return [None, _TWO_SOURCES] if names >= stems else [_TWO_SOURCES]  # museval's second, two-source run
+    for stem in corpus.sources if not names >= stems else []:
+        for rest in (name for name in given if name.casefold() in (f"no_{stem.casefold()}", "instrumental")):
+            if stem.casefold() in names and (rest.casefold() != "instrumental" or stem == "vocals"):
+                return [{stem: [stem], rest: [other for other in corpus.stems if other != stem]}]
     return [None]
 
 
@@ -70,7 +88,9 @@ def _ground_truth_notes(tracks: Sequence[Track], needs_transcripts: bool) -> lis
     return notes
 
 
-def doubts(tracks: Sequence[Track], system: System, protocol: Protocol, metrics: set[str]) -> list[str]:
+def doubts(
+    tracks: Sequence[Track], system: System, protocol: Protocol, metrics: set[str], by_museval: bool = False
+) -> list[str]:
     """What a reader of these scores should know."""
     notes, names = _ground_truth_notes(tracks, "wer" in metrics), [track.name for track in tracks]
     if heard := heard_in_training(names, system.training_tracks):
@@ -78,9 +98,15 @@ def doubts(tracks: Sequence[Track], system: System, protocol: Protocol, metrics:
         notes.append(f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed})")
     files = [file for track in tracks for file in track.files]
     lossy = any(not file.seekable and not is_stem_file(file.path) for file in files)
-    if lossy and metrics & {"isr", "sir", "sar"} and protocol.version == "v4" and not protocol.round_references:
+    if (
+        by_museval
+        and lossy
+        and metrics & {"isr", "sir", "sar"}
+        and protocol.version == "v4"
+        and not protocol.round_references
+    ):
         notes.append(
-            "the references are lossily compressed, which makes ISR, SIR and SAR unreliable, as in museval; "
+            "the references are lossily compressed, which makes ISR, SIR and SAR unreliable in museval; "
             "--round-references mends that. SDR is not affected"
         )
     return notes

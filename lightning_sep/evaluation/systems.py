@@ -13,7 +13,8 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length
 from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.data.corpus import Track
-from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES, audio_by_name
+from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
+from lightning_sep.data.layouts.names import exact_split
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import align, downmix, speech_index
@@ -92,14 +93,15 @@ class Estimates(System):
             raise LightningSepError(f"{folder}: no such folder of estimates{nearest_path(folder)}")
         self.folder, self.name = folder, folder.resolve().name
         self._found: dict[str, dict[str, Path]] = {}
+        self.names: dict[str, str] = {}  # of the files for sources that are called otherwise
 
     def identity(self) -> dict[str, Any]:
         return {"estimates": self.name}
 
     def sources(self, tracks: Sequence[str], split: str) -> list[str]:
         # A validation song may have been written under "train", where musdb has it, or DSD100's "Dev".
-        nested = [path for path in sorted(self.folder.iterdir()) if path.is_dir() and path.name.lower() in SPLIT_NAMES]
-        parents = [*sorted(nested, key=lambda path: SPLIT_NAMES[path.name.lower()] != split), self.folder]
+        nested = [path for path in sorted(self.folder.iterdir()) if path.is_dir() and exact_split(path.name)]
+        parents = [*sorted(nested, key=lambda path: exact_split(path.name) != split), self.folder]
         for track in tracks:
             folder = next((parent / track for parent in parents if (parent / track).is_dir()), None)
             files = audio_by_name(folder) if folder else {}
@@ -112,12 +114,13 @@ class Estimates(System):
 
     def files(self, track: Track) -> list[Path]:
         found = self._found[track.name]
-        for source in track.sources:
+        sources = [self.names.get(source, source) for source in track.sources]
+        for source in sources:
             if source.casefold() not in found:
                 present = [path.name for path in found.values()]
                 folder = next(iter(found.values())).parent
                 raise LightningSepError(f"{folder / source}.wav: this estimate is missing; found {', '.join(present)}")
-        return [found[source.casefold()] for source in track.sources]
+        return [found[source.casefold()] for source in sources]
 
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
         estimates = np.empty_like(references)

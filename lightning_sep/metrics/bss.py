@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.metrics.projection import Factors, FilterBank, correlations, solve_filters, window_of
+from lightning_sep.metrics.projection import Factors, FilterBank, IllDetermined, correlations, solve_filters, window_of
 from lightning_sep.metrics.ratios import Signals, as_pair, decibels, energy, sdr_of
 from lightning_sep.settings import Size, check_value
 
@@ -60,15 +60,31 @@ def scored_windows(references: Tensor, estimates: Tensor, spans: list[slice]) ->
     ]
 
 
-def _fit(references: Tensor, estimates: Tensor, taps: int, factors: Factors | None) -> FilterBank:
+def _fit(references: Tensor, estimates: Tensor, taps: int, factors: Factors | None, least: float = 0.0) -> FilterBank:
     """Filters from all reference channels to Pj and then Pall: 2 x source x channel output rows."""
     sources, channels, _ = references.shape
     auto, cross = correlations(references.flatten(0, 1), estimates.flatten(0, 1), taps)
     own = torch.zeros_like(cross)
     for source in range(sources):
         rows = slice(source * channels, (source + 1) * channels)
-        own[rows, rows] = solve_filters(auto[rows, rows], cross[rows, rows], factors)
+        own[rows, rows] = solve_filters(auto[rows, rows], cross[rows, rows], factors, least)
     return FilterBank(torch.cat([own, own if sources == 1 else solve_filters(auto, cross, factors)]))
+
+
+def _fit_for_windows(
+    references: Tensor, estimates: Tensor, taps: int, factors: Factors | None
+) -> tuple[FilterBank, Tensor]:
+    """The filters, and the references that they are for: rounded to 16 bits if some band is far emptier than that.
+
+    A lossy file decoded to floats is so. The filters' gain there is then arbitrary, and a window's edges excite it.
+    """
+    peak = float(max(map(abs, torch.aminmax(references))))
+    step = 2.0 ** (-15 if 2**-6 <= peak <= 4 else math.ceil(math.log2(peak)) - 15)
+    try:
+        return _fit(references, estimates, taps, factors, 0.1 * references.shape[-1] * step**2 / 12), references
+    except IllDetermined:
+        references = (references / step).round_().mul_(step)
+        return _fit(references, estimates, taps, factors), references
 
 
 def _decompose(references: Tensor, estimates: Tensor, bank: FilterBank) -> Tensor:
@@ -99,12 +115,16 @@ def bss_eval(
     version: Version = "v4",
     filter_length: int = 512,
     factors: Factors | None = None,
+    round_if_singular: bool = True,
 ) -> BSSScores:
     """SDR, ISR, SIR and SAR: two (source, channel, sample), tensors or arrays -> four tensors (source, window).
 
     `window` and `hop` are in samples. v4 fits the filters once per track, v3 in each window. Estimates are not
     permuted. A reference that is silent throughout gets NaN, and the other sources are scored without it.
     Calls that share `factors` and their references factorise the Gram matrices once.
+
+    Where float references leave v4's filters ill-determined, ISR, SIR and SAR are those of the references in 16 bits,
+    unless `round_if_singular` is off.
     """
     version = check_value("version", version, Version)
     taps = check_value("filter_length", filter_length, Size)
@@ -121,11 +141,14 @@ def bss_eval(
             f"{references.shape[0]} sources of {references.shape[1]} channels need too large a Gram matrix; "
             "check that the axes are (source, channel, sample), or shorten filter_length"
         )
-    bank = None
+    bank, basis = None, references
     for index in scored_windows(references, estimates, spans):
         true, estimate = references[..., spans[index]], estimates[..., spans[index]]
         if version == "v3":
             bank = _fit(true, estimate, taps, factors)
+        elif not bank and round_if_singular and true.shape != references.shape:
+            bank, basis = _fit_for_windows(references, estimates, taps, factors)
         bank = bank or _fit(references, estimates, taps, factors)
-        scores[:, audible, index] = torch.cat([sdr_of(true, estimate)[None], _decompose(true, estimate, bank)])
+        others = _decompose(basis[..., spans[index]], estimate, bank)
+        scores[:, audible, index] = torch.cat([sdr_of(true, estimate)[None], others])
     return BSSScores(*scores)

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from torch import Tensor, nn
 
 _BLOCKS_AT_ONCE = 16
+_WELL_CONDITIONED = 1e-7  # the smallest eigenvalue of a Gram matrix with a unit diagonal
 
 
 def _fft_size(taps: int) -> int:
@@ -87,10 +88,24 @@ class Factors:
         return factor
 
 
-def solve_filters(auto: Tensor, cross: Tensor, factors: Factors | None = None) -> Tensor:
+class IllDetermined(ArithmeticError):
+    """Some mix of the references' delays is all but silent, so a filter could have any gain there."""
+
+
+def _check_determined(factor: np.ndarray, noise: np.ndarray) -> None:
+    """Finds G's smallest eigenvalue by inverse iteration. `noise` is each row's least energy, relative to its own."""
+    vector = np.random.default_rng(0).standard_normal(len(factor))
+    for _ in range(4):
+        vector = lapack.dpotrs(factor, vector / np.linalg.norm(vector), lower=True)[0]
+    size = np.linalg.norm(vector)
+    if 1 / size < min(_WELL_CONDITIONED, np.square(vector / size).reshape(len(noise), -1).sum(axis=1) @ noise):
+        raise IllDetermined
+
+
+def solve_filters(auto: Tensor, cross: Tensor, factors: Factors | None = None, least_energy: float = 0.0) -> Tensor:
     """The filters that best predict each estimate from the references, given their `correlations`.
 
-    One factorisation serves all estimates.
+    One factorisation serves all estimates. It raises `IllDetermined` if a unit mix of delays has under `least_energy`.
     """
     level = auto[..., 0].diagonal()
     scale = torch.where(level > 0, level.rsqrt(), 0)
@@ -99,6 +114,8 @@ def solve_filters(auto: Tensor, cross: Tensor, factors: Factors | None = None) -
     if rows := _independent_rows(scaled[..., 0]):
         right = (cross * scale[:, None, None])[rows].transpose(1, 2).flatten(0, 1).cpu().numpy()
         factor = (factors.of if factors else _factorize)(scaled[rows][:, rows])
+        if least_energy:
+            _check_determined(factor, least_energy * scale[rows].square().cpu().numpy())
         filters[:, rows] = lapack.dpotrs(factor, right, lower=True)[0].T.reshape(len(filters), len(rows), -1)
     return torch.from_numpy(filters).to(scale.device) * scale[:, None]
 

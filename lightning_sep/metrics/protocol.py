@@ -21,8 +21,8 @@ METRICS: tuple[Metric, ...] = get_args(Metric)
 class Protocol:
     """`window` and `hop` are in seconds; no window means the whole track. `excluded` are DSD100 track numbers.
 
-    `round_references` scores against references rounded to 16 bits, as musdb decodes them. Decoded to floats, a lossy
-    file is empty above its cut-off; the filters are then ill-determined, and v4's ISR, SIR and SAR mean little.
+    `round_references` scores against references rounded to 16 bits, as musdb decodes them. Without it,
+    `bss_eval` does so where it must, and never for SDR.
     """
 
     version: Version
@@ -63,8 +63,9 @@ class Protocol:
         return {metric: getattr(scores, metric).cpu().numpy() for metric in metrics}
 
     def aggregate(self, scores: np.ndarray) -> np.ndarray:
-        """(..., window) -> (...). Like museval, this leaves infinite scores out."""
-        return (median if self.over_windows == "median" else mean)(np.where(np.isinf(scores), np.nan, scores))
+        """(..., window) -> (...). Like museval, this leaves infinite scores out, unless there are no others."""
+        found = (median if self.over_windows == "median" else mean)(np.where(np.isinf(scores), np.nan, scores))
+        return np.where(np.isnan(found) & np.isposinf(scores).any(axis=-1), np.inf, found)
 
 
 PROTOCOLS = {

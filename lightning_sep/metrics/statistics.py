@@ -26,8 +26,8 @@ def median_interval(values: np.ndarray) -> tuple[float, float]:
     """The 95% percentile bootstrap interval of the median over tracks, the same on every call."""
     from scipy import stats  # slow to import
 
-    values = values[np.isfinite(values)]
-    if len(values) < 2:
+    values = values[~np.isnan(values)]
+    if len(values) < 2 or np.isinf(values).any():
         return np.nan, np.nan
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about the standard error of identical values, which is not used
@@ -46,7 +46,7 @@ def significance(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     signs, p_values = np.full((len(scores),) * 2, "0"), np.ones((len(scores),) * 2)
     pairs = list(itertools.combinations(range(len(scores)), 2))
     for first, second in pairs:
-        differences = scores[first] - scores[second]
+        differences = np.subtract(*scores[[first, second]].clip(-1e6, 1e6))
         differences = differences[np.isfinite(differences) & (differences != 0)]
         if len(differences) == 0:
             continue

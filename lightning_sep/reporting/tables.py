@@ -26,7 +26,7 @@ def label(metric: str) -> str:
 
 def shown(cell: Cell) -> str:
     if isinstance(cell, float):
-        return "undefined" if np.isnan(cell) else f"{cell:.2f}"
+        return "undefined" if np.isnan(cell) else "infinite" if cell == np.inf else f"{cell:.2f}"
     return str(cell)
 
 
@@ -72,6 +72,8 @@ def method(results: Results, tracks: int | None = None, whole: bool = True) -> s
         text += " Track SDR, SI-SDR: whole track."
     if channel := results.setup.get("channel"):
         text += f" At microphone {channel} only."
+    if results.setup.get("permute"):
+        text += " Each track's estimates are in their best order."
     if (kinds := Counter(track.ground_truth for track in results.tracks.values())).keys() - {"stems"}:
         text += f" Ground truth: {'; '.join(f'{kind} for {count}' for kind, count in kinds.items())}."
     if tracks is not None:

@@ -34,13 +34,17 @@ def _windows(
         yield last, np.concatenate(held, axis=-1)[:, last - first :]
 
 
-def _matched(stems: np.ndarray, own: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """Talkers found blindly come in any order. This is the order that best continues `earlier`."""
+def _matched(stems: np.ndarray, own: np.ndarray, earlier: np.ndarray, fixed: int) -> np.ndarray:
+    """Talkers found blindly come in any order. This is the order that best continues `earlier`.
+
+    The last `fixed` sources stay where they are.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    likeness = np.einsum("...jct,...kct->...jk", earlier[..., :-1, :, :], own[..., :-1, :, :])
+    free = stems.shape[-3] - fixed
+    likeness = np.einsum("...jct,...kct->...jk", earlier[..., :free, :, :], own[..., :free, :, :])
     order = linear_sum_assignment(likeness.sum(axis=tuple(range(likeness.ndim - 2))), maximize=True)[1]
-    return stems[..., [*order, -1], :, :]
+    return stems[..., [*order, *range(free, free + fixed)], :, :]
 
 
 def overlap_add(
@@ -51,10 +55,11 @@ def overlap_add(
     step: int = 1,
     reorder: bool = False,
     least: int | None = None,
+    fixed: int = 1,
 ) -> Iterator[np.ndarray]:
     """`process`, from (channel, sample) to (source, channel, sample), on blocks of `size` that start at whole steps.
 
-    The last is as long as the others, or at least `least`.
+    The last is as long as the others, or at least `least`. See `_matched` for `reorder` and `fixed`.
     """
     stride = (size - overlap) // step * step
     overlap = size - stride
@@ -63,7 +68,7 @@ def overlap_add(
     for start, samples in _windows(pieces, size, stride, step, min(size, least or size)):
         stems = process(samples)[..., done - start :]
         if tail is not None:
-            stems = _matched(stems, stems[..., :overlap], tail) if reorder else stems
+            stems = _matched(stems, stems[..., :overlap], tail, fixed) if reorder else stems
             stems[..., :overlap] = tail + fade * (stems[..., :overlap] - tail)
         ready = max(0, stems.shape[-1] - overlap)
         yield stems[..., :ready]
@@ -109,7 +114,8 @@ def in_blocks(
     if isinstance(separator.estimator, WaveformEstimator) and separator.is_direct:  # it sees no further than a segment
         least = math.ceil(separator.estimator.segment_length * sample_rate / separator.sample_rate)
     reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
-    yield from overlap_add(process, pieces, size, overlap, step if step < size // 6 else 1, reorder, least)
+    step, unordered = step if step < size // 6 else 1, separator.is_unordered
+    yield from overlap_add(process, pieces, size, overlap, step, reorder or unordered, least, 0 if unordered else 1)
 
 
 def separate_blocks(

@@ -132,6 +132,12 @@ class Separator(nn.Module):
         return self.front_end is not None or not self.spatial.differentiable
 
     @property
+    def is_unordered(self) -> bool:
+        """Whether it was trained with `permute`, so that its outputs may change places from one call to the next."""
+        module = self.provenance.get("module")
+        return isinstance(module, dict) and bool(module.get("permute"))
+
+    @property
     def is_direct(self) -> bool:
         """Whether an estimator's own images pass unchanged."""
         return isinstance(self.spatial, DirectEstimates) and self.front_end is None

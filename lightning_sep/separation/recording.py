@@ -10,6 +10,8 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.convert import resample
 from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.permutation import best_order, reordered
+from lightning_sep.separation import conditioning
 from lightning_sep.separation.bandwidth import restore_rate
 from lightning_sep.separation.limits import MAX_CHANNELS, check_rate
 from lightning_sep.settings import Size, check_value
@@ -48,15 +50,25 @@ def as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
 
 def stems(separator: "Separator", waveform: Tensor | np.ndarray, sample_rate: int) -> np.ndarray:
     """(channel, sample) -> (source, channel, sample)"""
-    samples = as_samples(waveform)
+    samples, sample_rate = as_samples(waveform), check_value("sample_rate", sample_rate, Size)
+    check_rate(sample_rate)
     peak = max(float(samples.max()), -float(samples.min()))
     if peak > 2**20:  # squared, and squared again, it would leave float32's range
         unit = np.float32(2 ** int(np.log2(peak)))
         return stems(separator, samples / unit, sample_rate) * unit
-    with evaluating(separator):
-        return _restore(
-            separator, _at_all_speeds(separator, _convert(separator, samples, sample_rate)), samples, sample_rate
-        )
+    samples, offsets = conditioning.without_offset(samples)
+    pools_channels = not (separator.is_direct or separator.needs_true_delays)
+    groups = conditioning.unrelated_groups(samples, sample_rate) if pools_channels else []
+
+    def separate(heard: np.ndarray) -> np.ndarray:
+        with evaluating(separator):
+            found = _at_all_speeds(separator, _convert(separator, heard, sample_rate))
+            return _restore(separator, found, heard, sample_rate)
+
+    found = np.empty((len(separator.sources), *samples.shape), np.float32) if groups else separate(samples)
+    for channels in groups:
+        found[:, channels] = separate(samples[channels])
+    return conditioning.with_offset(found, offsets, separator.sources)
 
 
 def _at_all_speeds(separator: "Separator", waveform: Tensor) -> Tensor:
@@ -66,7 +78,10 @@ def _at_all_speeds(separator: "Separator", waveform: Tensor) -> Tensor:
         return stems
     samples, total = waveform[0].cpu().numpy(), stems.cpu()
     for rate in (round(separator.sample_rate * speed) for speed in separator.speeds):
-        total += torch.from_numpy(_restore(separator, separator(_convert(separator, samples, rate)), samples, rate))
+        found = torch.from_numpy(_restore(separator, separator(_convert(separator, samples, rate)), samples, rate))[
+            None
+        ]
+        total += reordered(found, best_order(found, stems.cpu())) if separator.is_unordered else found
     return total / (1 + len(separator.speeds))
 
 
@@ -74,7 +89,7 @@ def trace(
     separator: "Separator", waveform: Tensor | np.ndarray, sample_rate: int
 ) -> Iterator[tuple[int, int, np.ndarray]]:
     """See `Separator.trace`."""
-    samples = as_samples(waveform)
+    samples, offsets = conditioning.without_offset(as_samples(waveform))
     converted = _convert(separator, samples, sample_rate)
     mixture, alignment = separator.analyze(converted)
     iterations = separator.iterations(mixture, converted.shape[-1])
@@ -83,7 +98,8 @@ def trace(
             psd, covariance = next(iterations)
         for update, result in separator.spatial.trace(mixture, psd, covariance):
             stems = separator.resynthesize(result, converted.shape[-1], alignment).detach()
-            yield iteration, update, _restore(separator, stems, samples, sample_rate)
+            found = _restore(separator, stems, samples, sample_rate)
+            yield iteration, update, conditioning.with_offset(found, offsets, separator.sources)
 
 
 def _convert(separator: "Separator", samples: np.ndarray, sample_rate: int) -> Tensor:

@@ -1,7 +1,7 @@
 """The clean speech and the noise that scenes are made of, with speakers and noises kept apart between splits."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from lightning_sep.audio import io
 from lightning_sep.data.layouts.listing import SPLIT_NAMES
 from lightning_sep.errors import LightningSepError, nearest_path, warn
 from lightning_sep.files import read_text
+from lightning_sep.tables import read_rows
 
 SPLITS = ("train", "valid", "test")
 
@@ -24,29 +25,36 @@ class Clip:
     transcript: str | None = None
 
 
-def _transcripts(folder: Path) -> dict[str, str]:
-    """By file name, from the `<name> <text>` lines of transcripts.tsv or of LibriSpeech's *.trans.txt."""
-    tables = [path for name in ("transcripts.tsv", "*.trans.txt") for path in folder.rglob(name)]
-    lines = [line for path in sorted(tables) if not io.is_hidden(path) for line in read_text(path).splitlines()]
-    rows = [line.strip().split("\t") if "\t" in line else line.split(None, 1) for line in lines]
-    return {_unquoted(row[0]): _unquoted(row[1]) for row in rows if len(row) > 1}
-
-
-def _unquoted(cell: str) -> str:
-    quoted = re.fullmatch(r'"((?:[^"]|"")*)"', cell.strip())  # as spreadsheets write it
-    return (quoted[1].replace('""', '"') if quoted else cell).strip()
+def _transcripts(folder: Path, names: set[str]) -> dict[str, str] | None:
+    """By file name, from LibriSpeech's *.trans.txt, or the table transcripts.tsv. None if there is no such file."""
+    paths = sorted(path for name in ("transcripts.tsv", "*.trans.txt") for path in folder.rglob(name))
+    found: dict[str, str] = {}
+    for path in (paths := [path for path in paths if not io.is_hidden(path)]):
+        rows = [row.cells for row in read_rows(path) if names & set(row.cells)] if path.suffix == ".tsv" else []
+        lines = [line.split(None, 1) for line in read_text(path).splitlines()]
+        if not rows or not any("\t" in line or ";" in line or "," in line for line in read_text(path).splitlines()):
+            found |= {line[0]: line[1].strip() for line in lines if len(line) > 1}
+            continue
+        # Of the other columns, the text is the one with the most words.
+        words = Counter(
+            column for row in rows for column, cell in enumerate(row) if cell not in names for _ in cell.split()
+        )
+        column = max(words, key=lambda index: words[index], default=0)
+        found |= {name: row[column] for row in rows if column < len(row) for name in names & set(row)}
+    return found if paths else None
 
 
 def _clips(folder: Path, is_speech: bool) -> list[Clip]:
     """A speaker is a subfolder, or else the part of a file's name before the first - or _."""
-    transcripts, clips = _transcripts(folder) if is_speech else {}, []
-    for path in sorted(folder.rglob("*")):
+    paths, clips = sorted(folder.rglob("*")), []
+    transcripts = _transcripts(folder, {path.stem for path in paths if io.is_audio(path)}) if is_speech else None
+    for path in paths:
         parts = path.relative_to(folder).parts
         if io.is_audio(path) and not any(io.is_hidden(Path(part)) for part in parts):
             speaker = parts[0] if len(parts) > 1 else re.split("[-_]", path.stem)[0]
             owner = speaker if is_speech else str(path.relative_to(folder).with_suffix(""))
-            clips.append(Clip(path, owner, transcripts.get(path.stem)))
-    if clips and transcripts and not any(clip.transcript for clip in clips):
+            clips.append(Clip(path, owner, (transcripts or {}).get(path.stem)))
+    if clips and transcripts is not None and not any(clip.transcript for clip in clips):
         warn(f"{folder}: the transcripts name no recording; expected lines like '{clips[0].path.stem}<tab>text'")
     return clips
 

@@ -37,7 +37,7 @@ if __name__ == "__main__":
         for source in (arguments.noises, arguments.data / "noise_extra"):
             shutil.copytree(source / split, noise / split, dirs_exist_ok=True)
     talkers = sorted(filter(io.is_audio, (speech / "train").iterdir()))
-    for count in (3, 6, 10):
+    for count in (5, 6, 10):
         crowd = babble(talkers, count, random)
         io.write(noise / "train" / f"babble_of_{count}.wav", crowd[None] / np.abs(crowd).max(), RATE)
     for voice in sorted(arguments.sounds.iterdir()):

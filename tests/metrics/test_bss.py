@@ -137,3 +137,15 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(ls.LightningSepError, match=message):
             ls.bss_eval(*arguments)
+
+
+@pytest.mark.parametrize("gain", [1, 2**-10])
+def test_lossy_references_score_as_in_16_bits(tmp_path, gain):
+    song = Corpus(STEM_FILE.parent, ["vocals", "accompaniment"]).tracks("all")[0].load()[1][..., : 3 * 44100]
+    write_track(tmp_path, {"a": song[0], "b": song[1]}, 44100, ".ogg")
+    references = np.stack([soundfile.read(tmp_path / f"{name}.ogg", dtype="float32")[0].T for name in "ab"])
+    estimates = references + 0.2 * references[::-1] + 0.003 * np.random.default_rng(0).standard_normal(song.shape)
+    wanted = ls.bss_eval(np.round(references * 32768) / 32768, estimates)
+    found = ls.bss_eval(gain * references, gain * estimates)
+    np.testing.assert_allclose(np.median(found, axis=-1), np.median(wanted, axis=-1), atol=0.5)
+    assert ls.bss_eval(references, estimates, round_if_singular=False).sar.median() < wanted.sar.median() - 5

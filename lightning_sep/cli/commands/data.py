@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import Imports
-from lightning_sep.errors import LightningSepError
+from lightning_sep.cli.commands.options import Imports, Settings
+from lightning_sep.errors import LightningSepError, by_cause, some, unknown
 
 app = typer.Typer(no_args_is_help=True, help="Check, obtain and simulate corpora.", rich_markup_mode=None)
 
@@ -19,19 +19,33 @@ def _numbers(metavar: str, text: str) -> Any:
 
 @app.command()
 def check(
-    root: Annotated[Path, Argument(help="The corpus, as for data.root.", show_default=False)],
+    root: Annotated[str, Argument(help="The corpus, as for data.root.", show_default=False)],
+    settings: Settings = None,
     excerpt_seconds: Annotated[float, Option(help="Name the training tracks that are shorter than this.")] = 3.0,
     quick: Annotated[bool, Option("--quick", help="Read only the headers, not the audio.")] = False,
     strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
     imports: Imports = None,
 ) -> None:
-    """Say what a corpus holds, and list all its problems. The exit status is 1 if there is an error."""
-    from lightning_sep.data.check import check_corpus
+    """Say what a corpus holds, and list its problems. The exit status is 1 if there is an error.
 
-    found = check_corpus(root.expanduser(), excerpt_seconds, listen=not quick)
+    It takes the settings data.sources, data.layout, data.missing, data.channel_stems and data.chime.
+    """
+    from lightning_sep.data.check import check_corpus
+    from lightning_sep.data.opening import READING
+    from lightning_sep.overrides import data_settings, roots
+
+    known = ["sources", "chime", *READING]
+    data, others = data_settings(settings or [], *known)
+    for text in others:
+        raise unknown("setting", text.partition("=")[0], [f"data.{name}" for name in known])
+    corpus = roots(root) if root.startswith("[") else Path(root).expanduser()
+    found = check_corpus(corpus, excerpt_seconds, listen=not quick, **data)
     tracks = [track for split in found.tracks.values() for track in split]
     files = [file for track in tracks for file in track.files_with_mixture]
-    print(f"Layout: {found.layout}\nSources: {', '.join(found.sources)}")
+    print(f"Layout: {found.layout}")
+    if found.reading:
+        print(f"Read as: {'; '.join(found.reading)}")
+    print(f"Sources: {some(found.sources, 40)}")
     print(f"Sample rates: {', '.join(f'{rate} Hz' for rate in sorted({file.sample_rate for file in files}))}")
     print(f"Channels: {', '.join(map(str, sorted({file.channels for file in files})))}")
     for split, usable in found.tracks.items():
@@ -42,7 +56,7 @@ def check(
         kinds = Counter(track.ground_truth for track in tracks)
         print(f"Ground truth: {'; '.join(f'{kind}: {count}' for kind, count in kinds.items())}")
     for kind, problems in (("error", found.errors), ("warning", found.warnings)):
-        for problem in problems:
+        for problem in by_cause(problems):
             print(f"{kind}: {problem}")
     print(f"Errors: {len(found.errors)}. Warnings: {len(found.warnings)}.")
     if found.errors or (strict and found.warnings):

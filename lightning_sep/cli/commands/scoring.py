@@ -10,7 +10,7 @@ from lightning_sep.cli.commands.options import MODEL_HELP, Device, Devices, Impo
 
 
 def evaluate(
-    references: Annotated[Path, Option(help="A corpus with the true stems.")],
+    references: Annotated[str, Option(metavar="PATH", help="A corpus with the true stems, as for data.root.")],
     out: Annotated[Path, Option(help="Where the scores go.")],
     settings: Settings = None,
     model: Annotated[str | None, Option(help=MODEL_HELP)] = None,
@@ -24,12 +24,13 @@ def evaluate(
     window: Annotated[float | None, Option(help="Seconds, in place of the protocol's.")] = None,
     hop: Annotated[float | None, Option(help="Seconds between windows.")] = None,
     round_references: Annotated[
-        bool, Option("--round-references", help="To 16 bits; for MP3, Ogg or AAC stems.")
+        bool, Option("--round-references", help="To 16 bits, always and for SDR too, as musdb does.")
     ] = False,
     metrics: Annotated[str, Option(help="Also wer, stoi and pesq. sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
     recognizer: Annotated[str, Option(help="For wer: a Whisper model's name or folder.")] = "openai/whisper-small",
     channel: Annotated[int | None, Option(min=1, help="Score the images at this microphone only.")] = None,
     steps: Annotated[bool, Option("--steps", help="Also score after each spatial update and refiner.")] = False,
+    permute: Annotated[bool, Option("--permute", help="Match estimates to references by SDR, not by name.")] = False,
     museval: Annotated[bool, Option("--museval", help="Score with museval itself. Needs FFmpeg.")] = False,
     examples: Annotated[int, Option(min=0, help="Tracks to listen to in the report.")] = 3,
     name: Annotated[str | None, Option(help="The system's name in tables.")] = None,
@@ -46,16 +47,18 @@ def evaluate(
     from lightning_sep import plugins
     from lightning_sep.cli.evaluate import Request
     from lightning_sep.metrics.protocol import get_protocol
+    from lightning_sep.overrides import roots
     from lightning_sep.ranks import run_on_ranks
 
     system = {"model": model, "estimates": estimates, "anchor": anchor, "settings": settings or []}
     options = {
-        "references": references,
+        "references": roots(references) if references.startswith("[") else Path(references),
         "out": out,
         "split": split,
         "protocol": get_protocol(protocol, window, hop, round_references),
         "metrics": [metric.strip() for metric in metrics.lower().split(",")],
         "steps": steps,
+        "permute": permute,
         "use_museval": museval,
         "example_count": examples,
         "name": name,

@@ -21,7 +21,20 @@ def separate(
     kaldi: Annotated[
         bool, Option("--kaldi", help="Write only the speech, in mono, as Kaldi's recipe expects.")
     ] = False,
-    kind: Annotated[str, Option("--format", help="float, pcm16 or pcm24 WAV, or flac.")] = "float",
+    kind: Annotated[str, Option("--format", help="float, pcm16 or pcm24 WAV, flac or mp3.")] = "float",
+    two_stems: Annotated[
+        str | None, Option(metavar="SOURCE", help="Write only SOURCE, and no_SOURCE with all the rest.")
+    ] = None,
+    filename: Annotated[
+        str | None,
+        Option(
+            metavar="TEMPLATE",
+            help="Below OUT, with {track}, {trackext}, {stem} and {ext}. Default: {track}/{stem}.{ext}",
+        ),
+    ] = None,
+    audio_track: Annotated[
+        int | None, Option(min=1, help="Of a file with several, counted from 1. Default: the one that a player takes.")
+    ] = None,
     block_seconds: Annotated[
         float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
     ] = None,
@@ -34,5 +47,6 @@ def separate(
     """
     from lightning_sep.cli.separate import separate_files
 
-    if not separate_files(inputs, model, out, overwrite, device, split, kaldi, kind, block_seconds, estimates):
+    options = split, kaldi, kind, block_seconds, estimates, two_stems, filename, audio_track
+    if not separate_files(inputs, model, out, overwrite, device, *options):
         raise typer.Exit(1)

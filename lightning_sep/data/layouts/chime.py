@@ -73,13 +73,29 @@ class ChimeCorpus(Corpus):
     def __init__(self, data: Path, sources: Grouping, selection: Selection, cache_dir: Path) -> None:
         self.root, self.layout, self.stems = data, "chime3", _STEMS
         self.selection, self._cache_dir = selection, cache_dir
-        self.groups = resolve_groups(_STEMS, sources)
-        if self.groups != {stem: [stem] for stem in self.groups} or len(self.groups) != 2:
-            raise LightningSepError(f"{data}: has the sources speech and noise, not {', '.join(self.groups)}")
+        self._choose(sources)
         self._files = Layout(data, selection.images_root)
         self.places = [place for place in self._files.places if selection.takes(place)]
         if not self.places:
             raise LightningSepError(f"{data}: no utterances of the chosen kinds and environments in isolated/")
+
+    def _choose(self, sources: Grouping) -> None:
+        self.groups = resolve_groups(_STEMS, sources)
+        if self.groups != {stem: [stem] for stem in self.groups} or len(self.groups) != 2:
+            raise LightningSepError(f"{self.root}: has the sources speech and noise, not {', '.join(self.groups)}")
+
+    def reading(self) -> list[str]:
+        return []
+
+    @property
+    def doubts(self) -> list[str]:
+        return []
+
+    def remainder_doubt(self) -> None:
+        return None
+
+    def unmixed(self, split: str) -> list[Track]:
+        return self.tracks(split)
 
     @property
     def splits(self) -> list[str]:

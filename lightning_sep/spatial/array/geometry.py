@@ -1,7 +1,5 @@
 """Microphone arrays: a name under data/arrays, a YAML or CSV file, or a list of positions. All in metres."""
 
-import csv
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,15 +7,22 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from lightning_sep.errors import LightningSepError, nearest_path, unknown
-from lightning_sep.files import bundled, read_text, read_yaml
+from lightning_sep import tables
+from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
+from lightning_sep.files import bundled, read_yaml
 from lightning_sep.settings import Positive, Size, check_value
 
 SOUND_SPEED = 343.0
 Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 Point = Annotated[list[Coordinate], Field(min_length=2, max_length=3)]
 _MOST_CANDIDATES = 200_000
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A).*")  # a spreadsheet's #REF! is no comment
+_WIDEST = 10.0  # metres, beyond which an array was probably typed in another unit
+_METRES = {"": 1.0, "m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "inch": 0.0254, "inches": 0.0254, "ft": 0.3048}
+_METRES |= {
+    f"{prefix}{name}": size
+    for prefix, size in (("", 1.0), ("centi", 0.01), ("milli", 0.001))
+    for name in ("metre", "metres", "meter", "meters")
+}
 _FIELDS = {
     "microphones": Annotated[list[Point], Field(min_length=1, max_length=64)],
     "reference": Size,
@@ -43,35 +48,41 @@ def _read(name: str | Path) -> Any:
     return _read_table(path)
 
 
+def _axis(cell: str) -> tuple[str, str]:
+    """The axis and the unit of a column named like "x", "X (mm)" or "pos_x"; or nothing."""
+    named = [word for word in tables.words(cell) if word not in ("pos", "position", "mic", "coordinate")]
+    return (named[0], " ".join(named[1:])) if named[:1] in (["x"], ["y"], ["z"]) else ("", "")
+
+
 def _read_table(path: Path) -> list[list[float]]:
     """A row per microphone. A header names the columns x, y and perhaps z; without one they are all there is."""
-    lines = [_COMMENT.sub("", line) for line in read_text(path).replace("\u2212", "-").splitlines()]
-    delimiter = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
-    try:
-        rows = [next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True)) for line in lines]
-    except csv.Error as error:
-        raise LightningSepError(f"{path}: not a table: {error}") from None
-    numbered = [(number, [cell.strip() for cell in row]) for number, row in enumerate(rows, 1) if "".join(row).strip()]
-    names = [cell.lower() for cell in numbered[0][1]] if numbered else []
-    has_header = {"x", "y"} <= set(names)
-    if not (numbered := numbered[has_header:]):
+    table = tables.read_table(
+        path,
+        is_data=lambda row: sum(tables.number(cell) is not None for cell in row.cells) > 1,
+        is_header=lambda row: {"x", "y"} <= {_axis(cell)[0] for cell in row.cells},
+        comments_anywhere=True,
+    )
+    if not table.rows:
         raise LightningSepError(f"{path}: lists no microphones")
-    if has_header:
-        columns = {axis: names.index(axis) for axis in "xyz" if axis in names}
-    else:
-        width = max(column + 1 for _, row in numbered for column, cell in enumerate(row) if cell)
+    columns: dict[str, tuple[int, float]] = {}  # of each axis, with the metres in its unit
+    for column, (axis, unit) in enumerate(map(_axis, table.header.cells) if table.header else ()):
+        unit = (unit or table.units[column]).removeprefix("in ").strip("-\u2013\u2014")
+        if axis in columns or (axis and unit not in _METRES):
+            raise LightningSepError(f"{path}: expected one column {axis}, in m, cm, mm, in or ft, and not {unit!r}")
+        columns |= {axis: (column, _METRES[unit])} if axis else {}
+    if not table.header:
+        width = max(column + 1 for row in table.rows for column, cell in enumerate(row.cells) if cell)
         if width not in (2, 3):
             raise LightningSepError(f"{path}: expected 2 or 3 columns, or a first row that names the columns x, y, z")
-        columns = dict(zip("xyz", range(width), strict=False))
+        columns = {axis: (column, 1.0) for column, axis in enumerate("xyz"[:width])}
 
-    def coordinate(number: int, row: list[str], axis: str) -> float:
-        cell = row[columns[axis]] if columns[axis] < len(row) else ""
-        try:
-            return float(cell.replace(",", "."))
-        except ValueError:
-            raise LightningSepError(f"{path}: line {number}: {axis} must be a number, not {cell!r}") from None
+    def coordinate(row: tables.Row, axis: str) -> float:
+        column, metres = columns[axis]
+        if (value := tables.number(row[column])) is None:
+            raise LightningSepError(f"{path}: line {row.line}: {axis} must be a number, not {row[column]!r}")
+        return value * metres
 
-    return [[coordinate(number, row, axis) for axis in columns] for number, row in numbered]
+    return [[coordinate(row, axis) for axis in sorted(columns)] for row in table.rows]
 
 
 def as_geometry(array: Any) -> dict[str, Any] | None:
@@ -81,9 +92,12 @@ def as_geometry(array: Any) -> dict[str, Any] | None:
     named = isinstance(array, str | Path)
     given = _read(array) if named else array.tolist() if hasattr(array, "tolist") else array
     try:
-        return _checked(given if isinstance(given, Mapping) else {"microphones": given})
+        geometry = _checked(given if isinstance(given, Mapping) else {"microphones": given})
     except LightningSepError as error:
         raise LightningSepError(f"{array if named else 'array'}: {error}") from None
+    if (width := np.ptp(positions(geometry), axis=0).max()) > _WIDEST:
+        warn(f"the array is {width:g} m across; positions are in metres, unless a table names other units")
+    return geometry
 
 
 def _checked(given: Mapping[str, Any]) -> dict[str, Any]:

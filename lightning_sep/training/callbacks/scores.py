@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_sep.audio.stft import power
 from lightning_sep.data.datasets import Batch
+from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
@@ -107,6 +108,9 @@ class SeparationScores(Callback):
         for item, name in enumerate(names):
             track = {key: batch[key][item : item + 1] for key in ("mixture", "sources")}
             stems = batch.pop(STEMS) if own and STEMS in batch else validate(separator, track, None, self._separate)[1]
+            if getattr(pl_module, "permute", False):
+                order = best_order(stems[:1], track["sources"].to(stems.device))
+                stems = reordered(stems, order.expand(len(stems), -1))
             self.tracks.append((name, self._score(separator, name, track, stems)))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

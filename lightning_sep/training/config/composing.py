@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from lightning_sep import plugins
 from lightning_sep.errors import LightningSepError, first_line, nearest_path, unknown
 from lightning_sep.files import bundled, read_yaml
-from lightning_sep.overrides import assign, choices, flatten, parse
+from lightning_sep.overrides import PATH_KEYS, assign, choices, flatten, parse
 from lightning_sep.settings import check_value
 from lightning_sep.training.config import parts
 from lightning_sep.training.config.saved import SavedRun
@@ -123,7 +123,7 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
     given = parse(overrides)
     if isinstance(given.get("model"), dict):  # as in an experiment's file
         given = dict(flatten({"model": given.pop("model")})) | given
-    literal = {key: value for key, value in given.items() if isinstance(value, Path)}
+    literal = {key: value for key, value in given.items() if key in PATH_KEYS and value is not None}
     with _one_line_errors():
         saved = SavedRun(Path(given["run_dir"])).saved_config() if given.get("run_dir") else None
         config = copy.deepcopy(base) if base else _starting_point(given, saved)
@@ -131,6 +131,9 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
             config["imports"] = escaped(imports)
         given.pop("imports", None)
         parts.choose(config, given)
+        if saved and isinstance(config.get("data"), dict) and not config["data"].get("layout"):
+            # A run from before layouts were inferred goes on with the corpus as it knew it.
+            config["data"]["layout"] = "plain" if saved["data"].get("layout", "plain") == "plain" else None
         for key in parts.PARTS:
             if f"{key}.name" in given:
                 parts.rename(config, key, given[f"{key}.name"], saved)
@@ -138,5 +141,5 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
             assign(config, key, None if key in literal else value)
         config = cast(Config, OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True))
     for key, path in literal.items():  # after interpolation, which must leave a path's characters alone
-        assign(config, key, str(path))
+        assign(config, key, list(map(str, path)) if isinstance(path, list) else str(path))
     return validate(config, schema_for(config))

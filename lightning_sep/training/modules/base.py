@@ -9,8 +9,10 @@ from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
+from lightning_sep.audio.stft import power
 from lightning_sep.data.datasets import Batch, unpadded
 from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.networks import Network
 from lightning_sep.networks.adapters import add_adapters
 from lightning_sep.networks.features import mixture_spectrum
@@ -19,6 +21,7 @@ from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.separation.recording import evaluating
 from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
+from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.training.cluster import gather
 from lightning_sep.training.modules import blockwise
 from lightning_sep.training.modules.blockwise import SHARED_PASS
@@ -45,6 +48,7 @@ class SeparationModule(LightningModule):
 
     settings: dict[str, Any]
     takes_groups = False  # whether the cost is on the sources, and so allows a chain with `outputs`
+    permute = False  # whether each item's sources are matched to the outputs in the order that fits best
     statistics_frames = 100_000
     steps_needed: int | None = None  # for a network that `fit_statistics` trains completely
 
@@ -121,7 +125,18 @@ class SeparationModule(LightningModule):
         losses = torch.stack([self.loss(utterance) for utterance in unpadded(batch)])
         return (losses * batch["lengths"]).sum() / batch["lengths"].sum()
 
+    @torch.no_grad()
+    def in_best_order(self, batch: Batch) -> Batch:
+        """The batch with its sources matched to the network's masks, which takes one more pass through it."""
+        passed = self.chain_pass(batch)
+        psd = passed.estimate(self.part)[0]
+        masks = ratio_mask(power(psd).mean(dim=2) if psd.is_complex() else psd)
+        estimates = masks * power(passed.mixture).mean(dim=1, keepdim=True).sqrt()
+        targets = power(self.separator.stft(batch["sources"])).mean(dim=2).sqrt()
+        return {**batch, "sources": reordered(batch["sources"], best_order(targets, estimates))}
+
     def _loss_of(self, batch: Batch) -> Tensor:
+        batch = self.in_best_order(batch) if self.permute else batch
         return self.padded_loss(batch) if "lengths" in batch else self.loss(batch)
 
     def penalty(self) -> Tensor | float:
@@ -229,7 +244,7 @@ class SeparationModule(LightningModule):
             loss = float(self._loss_of(batch))
         else:
             separate = batch.get(blockwise.SEPARATE)
-            loss, batch[blockwise.STEMS] = blockwise.validate(self.separator, batch, self.loss, separate)
+            loss, batch[blockwise.STEMS] = blockwise.validate(self.separator, batch, self._loss_of, separate)
         self._validation_losses += [loss] * len(batch["mixture"])
 
     def on_validation_epoch_end(self) -> None:

@@ -62,8 +62,10 @@ class CNNAutoencoderModule(SeparationModule):
         beta_vocals: NonNegative = 0.03,
         against: Literal["estimates", "targets"] = "estimates",
         patches_per_excerpt: Size | None = None,
+        permute: bool = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        self.permute = permute
         self.weights, self.against, self.patches_per_excerpt = (alpha, beta, beta_vocals), against, patches_per_excerpt
         self.require(CNNAutoencoder)
 

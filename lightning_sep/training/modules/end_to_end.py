@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
 from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.networks import WaveformEstimator
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Positive, checked
@@ -39,6 +40,7 @@ class EndToEndModule(SeparationModule):
             scored, or the Wiener mask of its PSDs.
         domain: compare `waveform`s, the complex `images`, or `both`, as Luo and Yu do.
         cost, floor: `negative_sdr` with its floor, or `relative_l1`.
+        permute: take the order of sources with the least cost, for each item.
     """
 
     takes_groups = True
@@ -53,16 +55,30 @@ class EndToEndModule(SeparationModule):
         domain: Literal["waveform", "images", "both"] = "waveform",
         cost: Literal["sdr", "l1"] = "sdr",
         floor: Positive = 0.01,
+        permute: bool = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        self.permute = permute
         if through_spatial and not self.separator.spatial.differentiable:
             raise LightningSepError(
                 f"{type(self.separator.spatial).__name__} passes no gradient; set model.module.through_spatial=false"
             )
         self.through_spatial, self.domain, self.cost, self.floor = through_spatial, domain, cost, floor
 
+    def in_best_order(self, batch: Batch) -> Batch:
+        """`_compare` finds the order, from the outputs that it has anyway."""
+        return batch
+
     def _compare(self, *signals: Tensor) -> Tensor:
         estimates, targets, mixture = (torch.view_as_real(s) if s.is_complex() else s for s in signals)
+        if self.permute:
+            least = self.floor * mixture.flatten(1).square().sum(dim=1) + 1e-20
+
+            def cost(first: Tensor, second: Tensor) -> Tensor:
+                error = (first - second).flatten(1)
+                return error.abs().sum(dim=1) if self.cost == "l1" else (error.square().sum(dim=1) + least).log()
+
+            targets = reordered(targets, best_order(targets, estimates, cost))
         if self.cost == "l1":
             return relative_l1(estimates, targets, mixture)
         return negative_sdr(estimates, targets, mixture, self.floor)

@@ -53,8 +53,10 @@ class GraisModule(SeparationModule):
         frames_per_excerpt: Size | None = None,
         statistics_frames: Size = 20_000,
         nmf_iterations: Size = 100,
+        permute: bool = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        self.permute = permute
         self.discrimination, self.summed_magnitudes = discrimination, summed_magnitudes
         self.weighting, self.frames_per_excerpt = weighting, frames_per_excerpt
         self.statistics_frames, self.nmf_iterations = statistics_frames, nmf_iterations

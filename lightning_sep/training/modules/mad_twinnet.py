@@ -76,8 +76,10 @@ class MaDTwinNetModule(SeparationModule):
         target: Literal["masked", "magnitude"] = "masked",
         clip: bool = True,
         sequences_per_excerpt: Size | None = None,
+        permute: bool = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        self.permute = permute
         self.twin = Twin(self.require(MaDTwinNet), self.separator.stft.bins)
         self.twin_weight, self.masker_penalty, self.denoiser_penalty = twin_weight, masker_penalty, denoiser_penalty
         self.target, self.clip, self.sequences_per_excerpt = target, clip, sequences_per_excerpt

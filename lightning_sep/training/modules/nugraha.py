@@ -41,13 +41,15 @@ class NugrahaModule(SeparationModule):
         frames_per_excerpt: Size | None = None,
         statistics_frames: Size = 100_000,
         memory_gb: NonNegative = 0.0,
+        permute: bool = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
+        self.permute = permute
         self.require(SupervectorNetwork)
         self.cost, self.l2 = cost, l2
         self.frames_per_excerpt, self.statistics_frames = frames_per_excerpt, statistics_frames
         self._kept: dict[str, tuple[Tensor, ...]] = {}
-        self.memory_gb, self._room = memory_gb, memory_gb * 1e9
+        self.memory_gb, self._room = memory_gb, 0.0 if permute else memory_gb * 1e9  # the order changes
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from lightning_sep.data.opening import open_corpus
+from lightning_sep.data.opening import READING, open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import choices, group_file, parse
 from lightning_sep.separation.chain import Separator
@@ -68,7 +68,8 @@ def _sources(data: Config) -> list[str] | None:
     """None if the corpus cannot be opened. The run says why; its settings can be shown without it."""
     cache = data.get("cache_dir") and Path(data["cache_dir"]).expanduser()
     try:
-        return open_corpus(data.get("root"), data.get("sources"), data.get("chime"), cache).sources
+        reading = {key: data[key] for key in READING if key in data}
+        return open_corpus(data.get("root"), data.get("sources"), data.get("chime"), cache, **reading).sources
     except LightningSepError:
         return None
 

@@ -37,6 +37,7 @@ _MAY_CHANGE = (
     "early_stopping.min_delta",
     "checkpoint.every_",
     "data.root",
+    "data.layout",
     "data.num_workers",
     "data.cache_",
     "data.chime.images_root",
@@ -79,6 +80,8 @@ class RunDir(SavedRun):
                     raise LightningSepError(f"{taken}: exists but belongs to no run; choose another run_dir")
             return []
         before, now = dict(flatten(saved or config)), dict(flatten(config))
+        if now.get("data.layout") == "plain":
+            before.setdefault("data.layout", "plain")
         for key, default in defaults_for(config).items():  # a setting that is newer than the run had its default
             if key in now:
                 before.setdefault(key, default)

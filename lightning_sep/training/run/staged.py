@@ -158,6 +158,8 @@ class Run:
             f"{data.corpus.layout}: {', '.join(data.sources)}; {data.channels} ch, {data.sample_rate} Hz; "
             f"tracks: {songs} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
         )
+        if reading := data.corpus.reading():
+            say(f"Read as: {'; '.join(reading)}")
         if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
             say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources")
         if self.heads:

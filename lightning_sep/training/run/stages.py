@@ -37,7 +37,9 @@ def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> 
 
 def module_of(config: Config, stage: Stage) -> dict[str, Any]:
     """The settings of the LightningModule that trains a stage."""
-    return (stage.part and config["model"].get("refiner_module")) or config["model"]["module"]
+    first = config["model"]["module"]
+    own = (stage.part and config["model"].get("refiner_module")) or first
+    return {"permute": True, **own} if first.get("permute") else own  # the sources have no order for a refiner either
 
 
 def plan(outline: Separator, layerwise: bool) -> list[Stage]:

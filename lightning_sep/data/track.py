@@ -1,0 +1,90 @@
+"""A track: the files of its sources, and their audio."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_channels, fit_length, resample
+from lightning_sep.audio.io import AudioFile
+from lightning_sep.data.layouts.musdb import is_stem_file
+from lightning_sep.errors import LightningSepError
+
+Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
+
+
+@dataclass(frozen=True)
+class Track:
+    """A song, or `duration` seconds of one from `start`. Without a `mixture` file, that is the sum of the sources."""
+
+    name: str
+    sources: dict[str, Source]
+    mixture: AudioFile | None
+    start: float
+    duration: float
+    ground_truth: str = "stems"  # where the sources come from. With none, they have no files and load as silence
+    transcript: str | None = None
+    microphones: tuple[int, ...] = ()  # the number of each channel, if they are not 1, 2, ...
+    reference: int = 1  # the microphone at which single-channel scores are taken
+
+    def prepare(self) -> None:
+        """Make the files of sources that a corpus does not ship."""
+
+    def context(self) -> np.ndarray:
+        """What the microphones heard just before, (channel, sample), if that is known and was asked for."""
+        return np.zeros((self.channels, 0), np.float32)
+
+    def channel_of(self, microphone: int | None = None) -> int:
+        """The index of a microphone; by default of the reference, or of the first if the reference is absent."""
+        present = self.microphones or tuple(range(1, self.channels + 1))
+        if microphone is not None and microphone not in present:
+            raise LightningSepError(f"{self.name}: has no channel {microphone}, only {', '.join(map(str, present))}")
+        wanted = microphone or self.reference
+        return present.index(wanted) if wanted in present else 0
+
+    @property
+    def files(self) -> list[AudioFile]:
+        """The files of the sources."""
+        return list(dict.fromkeys(file for source in self.sources.values() for file, _ in source))
+
+    @property
+    def files_with_mixture(self) -> list[AudioFile]:
+        return [*self.files, self.mixture] if self.mixture else self.files
+
+    @property
+    def paths(self) -> list[Path]:
+        """The corpus's files on which the audio depends."""
+        return [path for file in self.files_with_mixture for path in file.paths]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the sources are the true ones."""
+        return bool(self.files)
+
+    @property
+    def sample_rate(self) -> int:
+        return max(file.sample_rate for file in self.files or self.files_with_mixture)
+
+    @property
+    def channels(self) -> int:
+        return max(file.channels for file in self.files or self.files_with_mixture)
+
+    def part(self, start: float, duration: float) -> "Track":
+        return replace(self, start=self.start + start, duration=duration)
+
+    def load(self) -> tuple[np.ndarray, np.ndarray]:
+        """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
+        self.prepare()
+        decoded = {}
+        for file in dict.fromkeys(self.files_with_mixture):
+            waveform = io.check_finite(file.path, io.decode(file))
+            if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
+                waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
+            decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
+        length = max(decoded[file].shape[-1] for file in self.files or self.files_with_mixture)
+        sources = np.zeros((len(self.sources), self.channels, length), np.float32)
+        for total, source in zip(sources, self.sources.values(), strict=True):
+            for file, sign in source:
+                total += sign * fit_length(decoded[file], length)
+        return fit_length(decoded[self.mixture], length) if self.mixture else sources.sum(axis=0), sources

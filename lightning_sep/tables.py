@@ -1,0 +1,88 @@
+"""Tables as people type them and spreadsheets save them: any separator, with titles, units and totals around."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.files import read_text
+
+_COMMENT = r"#(?![A-Z/0]+[!?]|N/A|[,;\t])"  # a spreadsheet's #REF! is no comment, nor is a column named #
+_UNIT = re.compile(r"[(\[]?(?:in )?([^\W\d_]{0,11}|[-\u2013\u2014])[)\]]?")
+_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|count)\s*:?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Row:
+    line: int
+    cells: tuple[str, ...]
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """`header` is None if no row is one. `units` is the row under it that names them, or else empty."""
+
+    header: Row | None
+    units: Row
+    rows: list[Row]
+
+
+def words(cell: str) -> list[str]:
+    """Of a column's or a folder's name, however it is spelt: "Source 1 Path" and "source_1_path" are the same."""
+    return re.findall(r"[^\W_]+", cell.casefold())
+
+
+def number(cell: str) -> float | None:
+    """With a decimal point or comma, and a typographic minus or full-width digits. None if it is no number."""
+    try:
+        return float(unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _separator(lines: Sequence[str]) -> str:
+    """The one that most lines have. A comma comes last, since it may be a decimal one; then blanks."""
+    bare = [line for line in re.sub(r'"[^"]*"', "x", "\n".join(lines)).split("\n") if line.strip()]
+    counts = {mark: sum(mark in line for line in bare) for mark in ";\t,"}
+    best = max(counts, key=lambda mark: counts[mark])
+    return best if 2 * counts[best] >= len(bare) or counts[best] > 1 else " "
+
+
+def read_rows(path: Path, comments_anywhere: bool = False) -> list[Row]:
+    """The rows that hold anything. A line that starts with # is a comment; with `comments_anywhere`, so is any end."""
+    comment = re.compile(rf"{'' if comments_anywhere else '^ *'}{_COMMENT}.*|^```.*")
+    lines = [comment.sub("", line) for line in re.split(r"\r\n?|\n", read_text(path).replace("\0", ""))]
+    if declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0], re.IGNORECASE):
+        lines[0] = ""
+    separator = declared[1] if declared else _separator(lines)
+    reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, tuple(cell.strip() for cell in cells)) for cells in reader]
+    except csv.Error as error:
+        raise LightningSepError(f"{path}: line {reader.line_num}: not a table: {error}") from None
+    return [row for row in rows if any(row.cells)]
+
+
+def read_table(
+    path: Path, is_data: Callable[[Row], bool], is_header: Callable[[Row], bool], comments_anywhere: bool = False
+) -> Table:
+    """Without what stands above the header or, if there is none, above the data; and without the totals below.
+
+    The header is the last row above the data that `is_header`.
+    """
+    rows = read_rows(path, comments_anywhere)
+    first = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
+    place = next((index for index in reversed(range(first)) if is_header(rows[index])), None)
+    body, units = rows[first if place is None else place + 1 :], Row(0, ())
+    if place is not None and place + 1 < first and all(found := [_UNIT.fullmatch(cell) for cell in body[0].cells]):
+        units = Row(body.pop(0).line, tuple(match[1].casefold() for match in found if match))
+    while body and _TOTAL.fullmatch(next(filter(None, body[-1].cells))):
+        body.pop()
+    return Table(None if place is None else rows[place], units, body)
