@@ -151,7 +151,8 @@ def check_corpus(root: Any, excerpt_seconds: float = 3.0, listen: bool = True, *
             len(corpus.names(split) if isinstance(corpus, ChimeCorpus) else found),
             list(filter(None, found)),
         )
-    findings.warnings += filter(None, [corpus.remainder_doubt()])
+    if (doubt := corpus.remainder_doubt()) and not (listen and sum("not the sum" in w for w in findings.warnings) < 2):
+        findings.warnings.append(doubt)  # a fault of one track has been named already
     _check_splits(findings, root if isinstance(root, Path) else corpus.root, excerpt_seconds)
     findings.errors = list(dict.fromkeys(findings.errors))
     return findings

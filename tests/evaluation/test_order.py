@@ -59,7 +59,7 @@ def test_references_against_themselves_are_infinite(cli, tmp_path):
 
 @pytest.mark.parametrize("system", ["nugraha_music", "grais", "cnn_autoencoder", "mad_twinnet", "band_split"])
 def test_every_cost_takes_the_best_order(system):
-    config = compose([f"experiment={system}", *tiny(system), "model.refiners=0"])
+    config = compose([f"experiment={system}", *tiny(system), "model.refiners=0", "model.stft.window_size=64"])
     torch.manual_seed(0)
     separator = ls.Separator.from_description(describe_chain(config, ["s1", "s2"], RATE))
     for parameter in separator.parameters():

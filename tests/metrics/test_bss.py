@@ -2,12 +2,13 @@ import json
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 
 import lightning_sep as ls
 from lightning_sep.audio.io import read
 from lightning_sep.data.corpus import Corpus
-from tests.support import RATE, SHARED, stems
+from tests.support import RATE, SHARED, STEM_FILE, stems, write_track
 
 TOLERANCES = (0.01, 0.01, 0.1, 0.1)
 
@@ -18,12 +19,12 @@ def pair(count=3, channels=2, seconds=2.3):
     return references, 0.8 * references + 0.1 * np.roll(references, 3, -1) + 0.1 * references.sum(0) + 0.005 * noise
 
 
-def assert_like_museval(references, estimates, window=RATE, hop=RATE, version="v4", taps=64):
+def assert_like_museval(references, estimates, window=RATE, hop=RATE, version="v4", taps=64, **options):
     import museval
 
     theirs = (signals.transpose(0, 2, 1).astype(float) for signals in (references, estimates))
     expected = museval.metrics.bss_eval(*theirs, window, hop, filters_len=taps, framewise_filters=version == "v3")
-    found = ls.bss_eval(references, estimates, window, hop, version, taps)
+    found = ls.bss_eval(references, estimates, window, hop, version, taps, **options)
     for own, peer, tolerance in zip(found, expected, TOLERANCES, strict=False):
         np.testing.assert_allclose(own, peer, atol=tolerance, rtol=0)
     np.testing.assert_allclose(ls.bss_sdr(references, estimates, window, hop), expected[0], atol=1e-9)
@@ -70,7 +71,7 @@ def test_a_delayed_copy_needs_the_fallback_and_adds_nothing_to_the_span():
 def test_another_systems_real_output():
     track = Corpus(SHARED / "stereo_songs").tracks("test")[0]
     estimates = [read(SHARED / "stereo_songs_wave_u_net" / track.name / f"{name}.mp3")[0] for name in track.sources]
-    assert_like_museval(track.load()[1][..., :300000], np.stack(estimates)[..., :300000], 44100, 44100, taps=512)
+    assert_like_museval(track.load()[1][..., :300000], np.stack(estimates)[..., :300000], 44100, 44100, taps=512, round_if_singular=False)
 
 
 @pytest.mark.shared
@@ -142,6 +143,7 @@ def test_bad_input_is_named():
 @pytest.mark.parametrize("gain", [1, 2**-10])
 def test_lossy_references_score_as_in_16_bits(tmp_path, gain):
     song = Corpus(STEM_FILE.parent, ["vocals", "accompaniment"]).tracks("all")[0].load()[1][..., : 3 * 44100]
+    song *= 0.8 / np.abs(song).max()
     write_track(tmp_path, {"a": song[0], "b": song[1]}, 44100, ".ogg")
     references = np.stack([soundfile.read(tmp_path / f"{name}.ogg", dtype="float32")[0].T for name in "ab"])
     estimates = references + 0.2 * references[::-1] + 0.003 * np.random.default_rng(0).standard_normal(song.shape)
