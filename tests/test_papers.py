@@ -1,5 +1,6 @@
 """Each paper's script, from training to the table, at the smallest scale."""
 
+import json
 import runpy
 import shutil
 import sys
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lightning_sep.data.corpus import Corpus
 from lightning_sep.simulation.corpus import simulate
 from lightning_sep.simulation.recipe import Recipe
 from tests.support import make_corpus, rows, stems, tiny, voice, write_track
@@ -42,6 +44,7 @@ def column(path, name):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "system", "vocals"),
     [("nugraha", "nugraha_music", {"NUG1": 4.55, "NUG4": 4.32}), ("cnn_autoencoder", "cnn_autoencoder", {"CNN": 0.93})],
@@ -57,7 +60,9 @@ def test_the_sisec_systems(script, material, tmp_path, name, system, vocals):
 
 @pytest.mark.slow
 def test_nugraha_on_chime(script, material, tmp_path):
-    recipe = Recipe(material / "speech", material / "noise", rt60=(0, 0), microphones=[4, 5], layout="chime3")
+    recipe = Recipe(
+        material / "speech", material / "noise", rt60=(0, 0), microphones=[4, 5], layout="chime3", context=0.3
+    )
     simulate(recipe, root := tmp_path / "chime")
     (folder,) = root.glob("data/audio/16kHz/isolated/et05_*")
     shutil.copytree(folder, str(folder).replace("_simu", "_real"))
@@ -65,8 +70,26 @@ def test_nugraha_on_chime(script, material, tmp_path):
     (root / "data/annotations/et05_real.json").write_text(annotation)
     script("nugraha", root, system="nugraha_speech", options=["--recognizer", "openai/whisper-tiny"])
     assert column(tmp_path / "simulated.csv", "published")[0] == 13.25
-    assert len(column(tmp_path / "simulated.csv", "here")) == 4
-    assert len(column(tmp_path / "real.csv", "WER (%)")) == 3
+    assert len(column(tmp_path / "simulated.csv", "here")) == 8
+    assert len(column(tmp_path / "real.csv", "WER (%)")) == 4
+    script("nugraha_figures", root, system="nugraha_speech", options=["--costs", "kl", "ps"])
+    np.testing.assert_array_equal(column(tmp_path / "figure_1.5.csv", "2"), column(tmp_path / "figure_1.6.csv", "0:2"))
+    assert len(set(column(tmp_path / "figure_1.6.csv", "1:2"))) == 8
+
+
+def test_nugrahas_update_rules(script, trained, tmp_path):
+    root = make_corpus(tmp_path / "songs", {"train": 2})
+    script("nugraha_figures", root, options=["--model", trained, "--updates", 2])
+    assert [len(set(column(tmp_path / "figure_1.8.csv", update))) for update in "02"] == [2, 6]
+    assert (tmp_path / "figure_1.8.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_autoencoder_reports_experiments(script, material, tmp_path):
+    options = ["--sweep", *tiny("cnn_autoencoder"), "trainer.max_steps=2"]
+    script("cnn_autoencoder", material / "dsd100", options=options)
+    assert len(column(tmp_path / "experiments.csv", "vocals")) == 8
+    assert [len(Corpus(tmp_path / f"cnn_{n}.csv").names("test")) for n in (1, 2)] == [3, 1]
 
 
 @pytest.mark.slow
@@ -80,6 +103,7 @@ def test_munoz_montoro(script, material, tmp_path):
     script("munoz_montoro", material / "dsd100", system="mad_twinnet", options=["--iterations", 4])
     assert column(tmp_path / "scores.csv", "SDR pair_1m").argmax() == 7  # the oracle
     assert len(column(tmp_path / "claims.csv", "pair_5cm")) == 6
+    assert json.loads((tmp_path / "pair_1m/scenes/scenes.json").read_text())["settings"]["azimuths"] == [135, 90, 45, 0]
     assert (tmp_path / "cnmf.png").read_bytes().startswith(b"\x89PNG")
 
 

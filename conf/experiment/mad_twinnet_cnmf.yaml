@@ -4,7 +4,14 @@ defaults:
   - mad_twinnet
   - override /spatial: cnmf
 
+model:
+  stft: # the paper's, for the network too
+    n_fft: 2048
+    hop: 1024
+    window_size: null
+
 data:
+  excerpt_seconds: 1.5
   sources: [vocals, accompaniment]
 
 scores:

@@ -1,5 +1,4 @@
 # The report's configuration: (t1, f1, t2, f2, N1, N2, NN) = (1, 513, 12, 1, 50, 30, 128).
-# Its experiments 5 and 6 add vertical_fraction: 0.333, max_pool: true, horizontal_filters: 6 and dropout.
 stft:
   n_fft: 1024
   hop: 256

@@ -5,12 +5,14 @@ stft:
   window: hamming
 estimator:
   name: dnn
+  open_output: true
   input_size: 2F
   hidden_size: FJ
   hidden_layers: 3
   dropout: 0.5
 refiner:
   name: dnn
+  open_output: true
   input_size: FJ
   hidden_size: FJ
   hidden_layers: 2

@@ -7,12 +7,14 @@ front_end:
   array: chime3 # audio with another number of channels is aligned by GCC-PHAT
 estimator:
   name: dnn
+  open_output: true
   input_size: F
   hidden_size: FJ
   hidden_layers: 3
   dropout: 0.0
 refiner:
   name: dnn
+  open_output: true
   input_size: FJ
   hidden_size: FJ
   hidden_layers: 3

@@ -9,6 +9,7 @@ estimator:
   hidden_layers: 3
 refiner:
   name: dnn_b
+  unit_inputs: false
   hidden_size: 2FJ
   hidden_layers: 3
 refiners: 1

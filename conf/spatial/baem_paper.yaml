@@ -1,2 +1,3 @@
 # The binary activation EM as Thiemann and Vincent have it
 name: baem
+random_noise: true

@@ -1,5 +1,6 @@
 """What `separate` runs on each recording: a model, or a spatial stage on another tool's stems."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -33,7 +34,12 @@ class FromModel:
             shared = f"what lies above {own / 2000:g} kHz is shared among the stems, not separated"
             print(f"The model works at {own / 1000:g} kHz, and the input has {audio.sample_rate / 1000:g}: {shared}")
             self._told_of_rate = True
-        return separate_blocks(self.separator, audio.blocks, audio.sample_rate, seconds)
+        blocks = separate_blocks(self.separator, audio.blocks, audio.sample_rate, seconds)
+        with self.separator.after_context(audio.context / audio.sample_rate):
+            first = list(itertools.islice(blocks, 1))
+        while first:  # so that it is not kept
+            yield first.pop()
+        yield from blocks
 
 
 class FromEstimates:

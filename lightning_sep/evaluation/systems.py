@@ -79,7 +79,8 @@ class Model(System):
         return self.separator.sources
 
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
-        return np.stack(list(self.separator.separate(mixture, track.sample_rate).values()))
+        with self.separator.after_context((mixture.shape[-1] - references.shape[-1]) / track.sample_rate):
+            return np.stack(list(self.separator.separate(mixture, track.sample_rate).values()))
 
     def trace(self, track: Track, mixture: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
         return self.separator.trace(mixture, track.sample_rate)
@@ -177,20 +178,24 @@ class DelayAndSum(System):
 
 
 class OracleSpectra(System):
-    """A spatial stage, given as its description, after a perfect network: one that knows each image's power."""
+    """A spatial stage, given as its description, after a perfect network: one that knows each image's power.
+
+    `n_fft` is by default 64 ms.
+    """
 
     name = "oracle_spectra"
     needs_references = True
 
-    def __init__(self, spatial: dict[str, Any]) -> None:
+    def __init__(self, spatial: dict[str, Any], n_fft: int | None = None) -> None:
+        self.n_fft = n_fft
         self.spatial = SPATIAL_STAGES.describe(SPATIAL_STAGES.build(spatial, sample_rate=16000))
         self.spatial = {key: value for key, value in self.spatial.items() if key not in ("sample_rate", "hop")}
 
     def identity(self) -> dict[str, Any]:
-        return {"anchor": self.name, "spatial": _plain(self.spatial)}
+        return {"anchor": self.name, "spatial": _plain(self.spatial), **({"n_fft": self.n_fft} if self.n_fft else {})}
 
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
-        stft = STFT(fft_size_for(track.sample_rate))
+        stft = STFT(self.n_fft or fft_size_for(track.sample_rate))
         stage = SPATIAL_STAGES.build(self.spatial, sample_rate=track.sample_rate, hop=stft.hop)
         psd = power(stft(torch.from_numpy(references))).mean(dim=1)
         return stft.inverse(stage(stft(torch.from_numpy(mixture))[None], psd[None])[0], mixture.shape[-1]).numpy()

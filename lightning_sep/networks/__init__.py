@@ -16,6 +16,7 @@ from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
 from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
+from lightning_sep.networks.nmf_baseline import NMFBaseline
 from lightning_sep.networks.roformer.network import RoFormer
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.networks.waveform import WaveformEstimator
@@ -35,6 +36,7 @@ __all__ = [
     "HTDemucs",
     "ImageRefiner",
     "MaDTwinNet",
+    "NMFBaseline",
     "NMFEnhancer",
     "Network",
     "Refiner",

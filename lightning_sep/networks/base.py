@@ -80,6 +80,7 @@ class Network(nn.Module):
 
 class Estimator(Network):
     last_is_remainder = False  # whether the last source has no head, and is what the others leave
+    noise_frames = 0  # at the start of a recording, known to hold no speech; see `Separator.after_context`
 
     def forward(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> PSDs, real (batch, source, frequency, frame)"""

@@ -35,10 +35,14 @@ class SupervectorNetwork(Network):
         scale_output: multiply each bin's output by its mean input magnitude in training. The network can represent
             the same functions, but Adam's equal steps no longer switch off the ReLUs of quiet bins for good.
         residual: add each source's share of the input to its output, so that detail which the PCA drops is not lost.
+        open_output: start the output layer with small weights, and the mean target as its bias. From the paper's start,
+            the first steps switch most output ReLUs off for good.
     """
 
     output_scale: Tensor
+    mean_target: Tensor
     takes_all_sources = False
+    later_settings = ("open_output",)
 
     @checked
     def __init__(
@@ -55,12 +59,15 @@ class SupervectorNetwork(Network):
         input_exponent: Positive = 1.0,
         scale_output: bool = False,
         residual: bool = False,
+        open_output: bool = False,
     ) -> None:
         super().__init__()
         self.bins, self.sources = bins, sources
         self.context, self.context_step, self.level_frames = context, context_step, level_frames
         self.input_exponent, self.scale_output = input_exponent, scale_output
-        self.residual = residual
+        self.residual, self.open_output = residual, open_output
+        if open_output:
+            self.register_buffer("mean_target", torch.zeros(sources * bins))
         components, width = layer_size(input_size, bins, sources), layer_size(hidden_size, bins, sources)
         spectra = sources if self.takes_all_sources else 1
         self.whitening = Whitening((2 * context + 1) * spectra * bins, components)
@@ -77,7 +84,16 @@ class SupervectorNetwork(Network):
         if self.scale_output:  # start with every ReLU on, near an equal share of the mixture
             layer.weight.data.mul_(0.1)
             nn.init.constant_(layer.bias, 0 if self.residual else 1 / self.sources)
+        elif self.open_output:
+            layer.weight.data.mul_(0.01)
+            layer.bias.data.copy_(self.mean_target)
         return layer
+
+    @torch.no_grad()
+    def start_at(self, means: Tensor) -> None:
+        """With `open_output`, make an untrained network give these magnitudes, (source, frequency)."""
+        if self.open_output and not (self.scale_output or self.residual):
+            self.output.bias.copy_(self.mean_target.copy_(means.flatten()))
 
     @torch.no_grad()
     def fit(self, batches: Iterable[Tensor]) -> None:
@@ -98,6 +114,8 @@ class SupervectorNetwork(Network):
         elif self.scale_output:
             # The floor leaves room for a later corpus that has sound where this one has none.
             self.output_scale.copy_(torch.stack(means).mean(dim=0).clamp_min(1e-3))
+        else:  # until a module that knows the targets does better
+            self.start_at(torch.stack(means).mean(dim=0).expand(self.sources, -1) / self.sources)
 
     def needs_statistics(self) -> bool:
         # Fitting again rewrites the first layer, so a frozen one keeps the statistics it was trained with.
@@ -107,7 +125,7 @@ class SupervectorNetwork(Network):
         self.fit(magnitude(spectra) / self.level(mixture) for spectra, mixture in batches)
 
     def source_axes(self) -> dict[str, int]:
-        return {"output.weight": 0, "output.bias": 0}
+        return dict.fromkeys(["output.weight", "output.bias", *["mean_target"] * self.open_output], 0)
 
     def scale_heads(self, shares: Sequence[float]) -> None:
         self._scale_blocks(self.source_axes(), [share**0.5 for share in shares])  # powers add, and these are magnitudes

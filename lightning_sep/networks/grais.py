@@ -116,7 +116,10 @@ class DNNB(Refiner):
         hidden_size: see `layer_size`.
         input_exponent: compresses the unit-norm input.
         residual: Q is the unit-norm input times a gate between 0 and 2, so that fine detail need not be relearnt.
+        unit_inputs: scale the input's frames to unit norm too. The paper does so for the targets alone.
     """
+
+    later_settings = ("unit_inputs",)
 
     @checked
     def __init__(
@@ -129,9 +132,10 @@ class DNNB(Refiner):
         dropout: Fraction = 0.0,
         input_exponent: Positive = 1.0,
         residual: bool = False,
+        unit_inputs: bool = True,
     ) -> None:
         super().__init__()
-        self.input_exponent, self.residual = input_exponent, residual
+        self.input_exponent, self.residual, self.unit_inputs = input_exponent, residual, unit_inputs
         width = layer_size(hidden_size, bins, sources)
         self.hidden = _hidden_layers(sources * bins, width, hidden_layers, activation, dropout)
         self.output = nn.Linear(width, sources * bins)
@@ -150,8 +154,14 @@ class DNNB(Refiner):
     def enhance(self, separated: Tensor) -> tuple[Tensor, Tensor]:
         """Magnitudes (batch, source, frequency, frame) -> Q like them, and the gains (batch, source, 1, frame)."""
         unit, gains = unit_frames(separated)
-        # Scaled to an RMS of one before compressing, which suits the layers' initialisation.
-        inputs = unit if self.input_exponent == 1 else (unit * unit.shape[2] ** 0.5 + 1e-4) ** self.input_exponent
+        if not self.unit_inputs:  # in the same unit as DNN-A's
+            inputs = (
+                separated / local_level(separated.sum(dim=1, keepdim=True) + 0j, 128) + 1e-8
+            ) ** self.input_exponent
+        elif self.input_exponent == 1:
+            inputs = unit
+        else:  # scaled to an RMS of one before compressing, which suits the layers' initialisation
+            inputs = (unit * unit.shape[2] ** 0.5 + 1e-4) ** self.input_exponent
         outputs = self.output(self.hidden(inputs.flatten(1, 2).mT)).to(unit.dtype).sigmoid().mT.reshape(unit.shape)
         return 2 * outputs * unit if self.residual else outputs, gains
 

@@ -1,6 +1,7 @@
 """waveform → STFT → estimator → (spatial stage → refiner)* → spatial stage → inverse STFT → stems"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -214,6 +215,15 @@ class Separator(nn.Module):
         images = self.grouped(alignment.undo(result.images) if alignment else result.images)
         # One source at a time: the inverse STFT's temporaries are several times the size of its input.
         return torch.stack([self.stft.inverse(image, length) for image in images.unbind(1)], dim=1)
+
+    @contextmanager
+    def after_context(self, seconds: float) -> Iterator[None]:
+        """Within this, recordings begin with that much of the noise alone, which an estimator may use."""
+        self.estimator.noise_frames = int(seconds * self.sample_rate) // self.stft.hop
+        try:
+            yield
+        finally:
+            self.estimator.noise_frames = 0
 
     def separate(self, waveform: Waveform, sample_rate: int) -> dict[str, Waveform]:
         """(channel, sample) at any rate -> {source: (channel, sample)}, float32 stems that add up to the input.

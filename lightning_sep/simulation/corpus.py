@@ -57,7 +57,10 @@ def _speech_scenes(
             talkers.append(others[random.integers(len(others))])
         first, snr = int(random.integers(len(noise))), random.uniform(*recipe.snr)
         noises = [noise[first], *([noise[random.integers(len(noise))]] if random.random() < variation / 2 else [])]
-        images, whole = speech_scene(talkers, noises, room, snr, rate, recipe.seconds[split], variation, random)
+        noises, context = noises[: 1 if recipe.noise_channels else 2], round(recipe.context * rate)
+        images, whole = speech_scene(
+            talkers, noises, room, snr, rate, recipe.seconds[split], variation, random, recipe.noise_channels, context
+        )
         scene = {
             "split": split,
             "index": index,
@@ -69,6 +72,7 @@ def _speech_scenes(
             "noise_index": first,
             "snr": round(snr, 3),
             **room.description,
+            **({"context": context} if context else {}),
         }
         write = writing.write_utterance if recipe.layout == "chime3" else writing.write_track
         sources = dict(zip([*names, "noise"], writing.as_16_bits(images), strict=True))
@@ -102,7 +106,8 @@ def _jobs(recipe: Recipe) -> Iterator[Job]:
     if not (wanted := [split for split in SPLITS if recipe.counts[split] != 0]):
         return
     speech, noise = (
-        find_clips(root, root is recipe.speech, wanted, recipe.seed) for root in (recipe.speech, recipe.noise)
+        find_clips(recipe.speech, True, wanted, recipe.seed),
+        find_clips(recipe.noise, False, wanted, recipe.seed, whole=bool(recipe.noise_channels)),
     )
     for split in wanted:
         clips = [speech[split][index] for index in _random(recipe, split, 2, 0).permutation(len(speech[split]))]
@@ -126,6 +131,7 @@ def _run(job: Job, root: Path) -> list[Scene]:
 def simulate(recipe: Recipe, out: Path, workers: int = 1) -> list[Scene]:
     """Write the corpus and return its scenes. It appears whole or not at all, and is kept if it is there already."""
     settings: dict[str, Any] = json.loads(json.dumps(recipe.settings, default=lambda path: str(path.absolute())))
+    settings = {key: value for key, value in settings.items() if value or key not in recipe.later_settings}
     if (out / RECORD).is_file() and (saved := json.loads(read_text(out / RECORD))).get("settings") == settings:
         return saved["scenes"]
     if out.exists() and (not out.is_dir() or any(out.iterdir())):

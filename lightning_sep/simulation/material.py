@@ -23,6 +23,7 @@ class Clip:
     path: Path
     owner: str
     transcript: str | None = None
+    siblings: tuple[Path, ...] = ()  # a recording's further channels, if each has a file
 
 
 def _transcripts(folder: Path, names: set[str]) -> dict[str, str] | None:
@@ -44,7 +45,18 @@ def _transcripts(folder: Path, names: set[str]) -> dict[str, str] | None:
     return found if paths else None
 
 
-def _clips(folder: Path, is_speech: bool) -> list[Clip]:
+def _as_recordings(clips: list[Clip]) -> list[Clip]:
+    """Files like DEMAND's `<place>/ch01.wav`, or `<name>.CH1.wav`, are the channels of one recording."""
+    sets: dict[str, dict[int, Path]] = {}
+    for clip in clips:
+        match = re.fullmatch(r"(?:(.*)[/._-])?ch(\d+)", clip.owner, re.IGNORECASE)
+        name, number = (match[1] or clip.path.parent.name, int(match[2])) if match else (clip.owner, 1)
+        sets.setdefault(name, {})[number] = clip.path
+    files = {name: [path for _, path in sorted(found.items())] for name, found in sets.items()}
+    return [Clip(paths[0], name, siblings=tuple(paths[1:])) for name, paths in files.items()]
+
+
+def _clips(folder: Path, is_speech: bool, whole: bool) -> list[Clip]:
     """A speaker is a subfolder, or else the part of a file's name before the first - or _."""
     paths, clips = sorted(folder.rglob("*")), []
     transcripts = _transcripts(folder, {path.stem for path in paths if io.is_audio(path)}) if is_speech else None
@@ -56,7 +68,7 @@ def _clips(folder: Path, is_speech: bool) -> list[Clip]:
             clips.append(Clip(path, owner, (transcripts or {}).get(path.stem)))
     if clips and transcripts is not None and not any(clip.transcript for clip in clips):
         warn(f"{folder}: the transcripts name no recording; expected lines like '{clips[0].path.stem}<tab>text'")
-    return clips
+    return _as_recordings(clips) if whole else clips
 
 
 def _divide(clips: list[Clip], wanted: list[str], seed: int) -> dict[str, list[Clip]]:
@@ -68,15 +80,20 @@ def _divide(clips: list[Clip], wanted: list[str], seed: int) -> dict[str, list[C
     return {split: [clip for clip in clips if places[clip.owner] == split] for split in wanted}
 
 
-def find_clips(root: Path, is_speech: bool, wanted: list[str], seed: int) -> dict[str, list[Clip]]:
-    """The clips of each wanted split: from folders named train, valid and test, or else divided at random."""
+def find_clips(root: Path, is_speech: bool, wanted: list[str], seed: int, whole: bool = False) -> dict[str, list[Clip]]:
+    """The clips of each wanted split: from folders named train, valid and test, or else divided at random.
+
+    With `whole`, a clip is all channels of a recording.
+    """
     if not root.is_dir():
         raise LightningSepError(f"{root}: no such folder{nearest_path(root)}")
     kind = "speakers" if is_speech else "noise recordings"
     folders = [path for path in sorted(root.iterdir()) if path.is_dir() and path.name.lower() in SPLIT_NAMES]
-    found: dict[str, list[Clip]] = defaultdict(list, {} if folders else _divide(_clips(root, is_speech), wanted, seed))
+    found: dict[str, list[Clip]] = defaultdict(
+        list, {} if folders else _divide(_clips(root, is_speech, whole), wanted, seed)
+    )
     for folder in folders:
-        found[SPLIT_NAMES[folder.name.lower()]] += _clips(folder, is_speech)
+        found[SPLIT_NAMES[folder.name.lower()]] += _clips(folder, is_speech, whole)
     taken: set[str] = set()
     for split in reversed(SPLITS):
         if shared := sorted(taken & {clip.owner for clip in found[split]}):

@@ -21,6 +21,7 @@ class Recipe:
     """
 
     settings: dict[str, Any]
+    later_settings = ("noise_channels", "context")
 
     @checked
     def __init__(
@@ -50,6 +51,8 @@ class Recipe:
         sample_rate: Annotated[int, Field(ge=4000, le=192000)] | None = None,
         layout: Literal["folders", "chime3"] = "folders",
         seed: Count = 0,
+        noise_channels: Annotated[list[Size], Field(min_length=1)] | None = None,
+        context: NonNegative = 0.0,
     ) -> None:
         if (speech is None) != (noise is None) or (speech is None) == (stems is None):
             raise LightningSepError("give --speech and --noise, or --stems")
@@ -57,6 +60,8 @@ class Recipe:
             raise LightningSepError("give only one of --array, --random-array and --responses")
         if layout == "chime3" and (stems or talkers > 1 or sample_rate not in (None, 16000)):
             raise LightningSepError("the chime3 layout holds one talker in noise at 16 kHz")
+        if (context and layout != "chime3") or (noise_channels and stems):
+            raise LightningSepError("--context is for the chime3 layout, and --noise-channels for speech in noise")
         ranges = [("snr", snr), ("rt60", rt60), ("distance", distance or (1, 1))]
         for name, (low, high) in ranges + [("room", pair) for pair in zip(smallest_room, largest_room, strict=True)]:
             if low > high:
@@ -70,7 +75,7 @@ class Recipe:
         self.counts = {"train": train, "valid": valid, "test": test}
         self.seconds = {"train": seconds, "valid": seconds, "test": test_seconds}
         self.rooms, self.variation, self.sample_rate = rooms, variation, sample_rate
-        self.layout, self.seed = layout, seed
+        self.layout, self.seed, self.noise_channels, self.context = layout, seed, noise_channels, context
 
     def channels(self, present: int) -> list[int]:
         """The indices of the chosen microphones among `present`."""

@@ -1,6 +1,7 @@
 """Playing sounds in a room. Images are (source, channel, sample)."""
 
 import functools
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -66,6 +67,21 @@ def _noise(
     return noise + _SENSOR_NOISE * noise.std() * random.standard_normal(noise.shape, np.float32)
 
 
+def _recorded(clip: Clip, channels: Sequence[int], length: int, rate: int, random: np.random.Generator) -> np.ndarray:
+    """(channel, `length`): a stretch of those channels, as they were recorded."""
+    file = io.probe_channels([clip.path, *clip.siblings]) if clip.siblings else io.probe(clip.path)
+    count = math.ceil(length * file.sample_rate / rate)
+    if max(channels) > file.channels or count > file.length:
+        raise LightningSepError(
+            f"{clip.path}: has {file.channels} channels of {file.length / file.sample_rate:.1f} s; --noise-channels "
+            f"needs {max(channels)} of {length / rate:.1f} s"
+        )
+    start = int(random.integers(file.length - count + 1))
+    samples = io.read_range(file, start, count) if file.seekable else io.decode(file)[:, start : start + count]
+    samples = io.check_finite(clip.path, samples)[[number - 1 for number in channels]]
+    return fit_length(resample(samples, file.sample_rate, rate), length)
+
+
 def speech_scene(
     talkers: Sequence[Clip],
     noises: Sequence[Clip],
@@ -75,20 +91,27 @@ def speech_scene(
     seconds: float | None,
     variation: float,
     random: np.random.Generator,
+    noise_channels: Sequence[int] | None = None,
+    context: int = 0,
 ) -> tuple[np.ndarray, bool]:
     """Each talker's image and then the noise's, and whether the first talker's utterance is whole.
 
     The talkers are equally loud, and `snr` is that of their sum over all channels. `variation` scales random changes
-    of speed and colour, which stretch a small training set.
+    of speed and colour, which stretch a small training set. `context` samples of noise come before the talkers.
     """
     limit = None if seconds is None else max(1, round(seconds * rate))
     dry = [_talker(clip, rate, limit, variation, random) for clip in talkers]
     length = len(dry[0])
     images = convolve(np.stack([fit_length(speech, length) for speech in dry]), room.responses[: len(dry)])
-    noise = _noise(noises, room.responses[len(dry) :], length, rate, variation, random)
+    if noise_channels and len(noise_channels) != images.shape[1]:
+        raise LightningSepError(f"--noise-channels: names {len(noise_channels)} for {images.shape[1]} microphones")
+    if noise_channels:
+        noise = _recorded(noises[0], noise_channels, context + length, rate, random)
+    else:
+        noise = _noise(noises, room.responses[len(dry) :], context + length, rate, variation, random)
     images /= images.std(axis=(1, 2), keepdims=True) + 1e-20
-    noise *= images.sum(axis=0).std() / (noise.std() + 1e-20) * 10 ** (-snr / 20)
-    images = np.concatenate([images, noise[None]])
+    noise *= images.sum(axis=0).std() / (noise[:, context:].std() + 1e-20) * 10 ** (-snr / 20)
+    images = np.concatenate([np.pad(images, [(0, 0), (0, 0), (context, 0)]), noise[None]])
     mixture = images.sum(axis=0)
     peak = max(np.abs(images).max(), np.abs(mixture).max())
     gain = min(10 ** (random.uniform(-32, -20) / 20) / (mixture.std() + 1e-20), 0.95 / (peak + 1e-20))

@@ -52,12 +52,20 @@ def _annotation(scene: Scene) -> dict[str, str]:
     }
 
 
+def _place(scene: Scene) -> tuple[str, str]:
+    """Its folder and its name."""
+    entry = _annotation(scene)
+    return f"{_SET_OF[scene['split']]}_{entry['environment'].lower()}_simu", "_".join(entry.values())
+
+
 def write_utterance(root: Path, scene: Scene, images: Mapping[str, np.ndarray], rate: int) -> str:
     """The mixture in `isolated` and the images in `isolated_ext`, a file per channel. Returns the track's name."""
     assert rate == RATE
-    entry = _annotation(scene)
-    folder, name = f"{_SET_OF[scene['split']]}_{entry['environment'].lower()}_simu", "_".join(entry.values())
+    folder, name = _place(scene)
     for number, (speech, noise) in enumerate(zip(images["speech"], images["noise"], strict=True), 1):
+        if context := scene.get("context"):
+            _write(root / "data" / AUDIO / "backgrounds" / f"{folder}_{name}.CH{number}.wav", noise, rate)
+            speech, noise = speech[context:], noise[context:]
         _write(root / "data" / AUDIO / "isolated" / folder / f"{name}.CH{number}.wav", speech + noise, rate)
         for source, image in (("Clean", speech), ("Noise", noise)):
             _write(root / "data" / AUDIO / "isolated_ext" / folder / f"{name}.CH{number}.{source}.wav", image, rate)
@@ -68,6 +76,9 @@ def write_annotations(root: Path, scenes: Sequence[Scene]) -> None:
     entries = defaultdict(list)
     for scene in scenes:
         text = dict.fromkeys(("dot", "prompt"), scene["transcript"]) if scene["transcript"] else {}
-        entries[_SET_OF[scene["split"]]].append({**_annotation(scene), **text})
+        entry: dict[str, Any] = {**_annotation(scene), **text}
+        if context := scene.get("context"):
+            entry |= {"noise_wavfile": "_".join(_place(scene)), "noise_start": context / RATE}
+        entries[_SET_OF[scene["split"]]].append(entry)
     for name, found in entries.items():
         write_text(root / "data" / "annotations" / f"{name}_simu.json", json.dumps(found, indent=1) + "\n")

@@ -1,6 +1,7 @@
 """What the papers' scripts share. Each continues where it stopped when it is run again."""
 
 import argparse
+import csv
 import subprocess
 import sys
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 from lightning_sep.cli.messages import plain_warnings
 from lightning_sep.cli.model import open_model
+from lightning_sep.data.corpus import Corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
@@ -37,13 +39,31 @@ def command(*arguments: object) -> None:
         sys.exit(status)
 
 
-def train(arguments: argparse.Namespace, experiment: str, *settings: str) -> Path:
+def train(arguments: argparse.Namespace, experiment: str, *settings: str, folder: str = "run") -> Path:
     """Returns the run directory."""
-    name, run = experiment + "_small" * arguments.small, arguments.out / "run"
+    name, run = experiment + "_small" * arguments.small, arguments.out / folder
     command(
         "train", f"experiment={name}", f"data.root={arguments.root}", f"run_dir={run}", *settings, *arguments.settings
     )
     return run
+
+
+def split_again(root: Path, shares: dict[str, float], manifest: Path) -> Path:
+    """Write a manifest that deals all songs, in the order of their names, to splits of these sizes."""
+    corpus = Corpus(root)
+    entries = sorted((entry for split in corpus.splits for entry in corpus.entries(split)), key=lambda e: e.name)
+    if corpus.layout == "musdb18":
+        raise LightningSepError(f"{root}: a manifest cannot name the streams of stem files; use DSD100 or MUSDB18-HQ")
+    manifest.parent.mkdir(parents=True, exist_ok=True)
+    with manifest.open("w", encoding="utf-8", newline="") as file:
+        writer, end = csv.writer(file), len(entries)
+        writer.writerow(["track", "split", "source", "path"])
+        for index, (split, share) in reversed(list(enumerate(shares.items()))):
+            start = end - max(1, round(share * len(entries))) if index else 0
+            for entry in entries[start:end]:
+                writer.writerows([entry.name, split, name, path.absolute()] for name, (path, _) in entry.files.items())
+            end = start
+    return manifest
 
 
 def model(name: str | Path, *settings: str, device: str = "cpu") -> Model:
@@ -63,8 +83,8 @@ def show(table: Table, path: Path) -> None:
 
 
 def beside_sisec(results: Results, published: Sequence[float]) -> Table:
-    """`published` is the SDR of `FOUR_STEMS` on DSD100's test songs."""
-    known = dict(zip(FOUR_STEMS, published, strict=True))
+    """`published` is the SDR of `FOUR_STEMS` on DSD100's test songs, or empty."""
+    known = dict(zip(FOUR_STEMS, published, strict=False))
     rows: list[list[Any]] = [
         [source, float(median(results.values("sdr", source))), known.get(source, "")] for source in results.sources
     ]

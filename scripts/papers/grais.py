@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from common import CAVEAT, TWO_STEMS, command, model, run, score, show, train, training_parser
+from common import CAVEAT, TWO_STEMS, command, model, run, score, show, split_again, train, training_parser
 
 from lightning_sep.audio import io
 from lightning_sep.data.corpus import Corpus
@@ -53,6 +53,9 @@ def refine(arguments: argparse.Namespace, d2: Path, name: str) -> Path:
 
 
 def main(arguments: argparse.Namespace) -> None:
+    if Corpus(arguments.root).layout == "dsd100":  # 35 songs for each network, and 30 to test
+        arguments.root = split_again(arguments.root, {"train": 0.7, "test": 0.3}, arguments.out / "songs.csv")
+        arguments.settings[:0] = ["data.validation=within_songs", "data.validation_fraction=0.05"]
     d2, out = train(arguments, "grais", GROUPING, "data.channels=1"), arguments.out
     runs = {
         "S": d2 / "stages" / "estimator",

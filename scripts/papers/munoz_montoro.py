@@ -1,12 +1,14 @@
-"""Muñoz-Montoro et al.: MaD-TwinNet and CNMF on the stems of ROOT, placed in the paper's room for both arrays."""
+"""Muñoz-Montoro et al.: MaD-TwinNet and CNMF on the stems of DSD100, placed in the paper's room for both arrays."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from common import CAVEAT, TWO_STEMS, model, run, score, show, train, training_parser
 
-from lightning_sep.evaluation.systems import OracleSpectra, System
+from lightning_sep.data.corpus import Corpus, Track
+from lightning_sep.evaluation.systems import Model, OracleSpectra, System
 from lightning_sep.files import write_bytes
 from lightning_sep.metrics.statistics import median
 from lightning_sep.reporting.plots import box_plot
@@ -15,6 +17,8 @@ from lightning_sep.simulation.corpus import simulate
 from lightning_sep.simulation.recipe import Recipe
 
 ROOM, METRICS = (7, 12, 3), ("sdr", "sir", "sar")
+AZIMUTHS = {"bass": 45, "drums": 90, "vocals": 135}  # the accompaniment, or what else is left of it, is at 0
+N_FFT = 2048
 CLAIMS = [  # the first system's lead over the second
     ("Free", "Fix", "sdr", "1.7"),
     ("Free", "MaD-TwinNet", "sdr", "1.5"),
@@ -25,18 +29,31 @@ CLAIMS = [  # the first system's lead over the second
 ]
 
 
-def systems(network: str | Path, array: str, arguments: argparse.Namespace) -> dict[str, System]:
-    iterations = {"iterations": arguments.iterations, "spatial_iterations": arguments.iterations // 4}
-    cnmf = ["spatial=cnmf", f"spatial.array={array}", *(f"spatial.{key}={n}" for key, n in iterations.items())]
-    settings = {
-        "MaD-TwinNet": ["spatial=direct"],
-        "MNMF": ["spatial=mnmf", f"spatial.iterations={arguments.iterations}"],
-        "EM": ["spatial=em"],
-        **{variant.title(): [*cnmf, f"spatial.variant={variant}"] for variant in ("rand", "fix", "free")},
-        "Free, Wiener": [*cnmf, "spatial.reconstruction=wiener"],
+class Filtered(Model):
+    """A spatial stage on the paper's own STFT, with the spectra of the network's stems."""
+
+    def __init__(self, network: Model, spatial: dict[str, Any]) -> None:
+        super().__init__(network.separator)
+        self.stage = OracleSpectra(spatial, N_FFT)
+
+    def identity(self) -> dict[str, Any]:
+        return {**self.stage.identity(), "anchor": None, "model": super().identity()["model"]}
+
+    def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
+        return self.stage.estimate(track, mixture, super().estimate(track, mixture, references))
+
+
+def systems(trained: str | Path, array: str, arguments: argparse.Namespace) -> dict[str, System]:
+    network, count = model(trained, "spatial=direct", device=arguments.device), arguments.iterations
+    cnmf = {"name": "cnmf", "array": array, "iterations": count, "spatial_iterations": count // 4}
+    stages = {
+        "MNMF": {"name": "mnmf", "iterations": count},
+        "EM": {"name": "em"},
+        **{variant.title(): {**cnmf, "variant": variant} for variant in ("rand", "fix", "free")},
+        "Free, Wiener": {**cnmf, "reconstruction": "wiener"},
     }
-    found: dict[str, System] = {name: model(network, *each, device=arguments.device) for name, each in settings.items()}
-    return {**found, "Oracle": OracleSpectra({"name": "cnmf", "array": array, **iterations})}
+    filtered = {name: Filtered(network, stage) for name, stage in stages.items()}
+    return {"MaD-TwinNet": network, **filtered, "Oracle": OracleSpectra(cnmf, N_FFT)}
 
 
 def main(arguments: argparse.Namespace) -> None:
@@ -51,7 +68,7 @@ def main(arguments: argparse.Namespace) -> None:
             rt60=(0.65, 0.65),
             smallest_room=ROOM,
             largest_room=ROOM,
-            azimuths=[0, 45, 90, 135],
+            azimuths=[AZIMUTHS.get(stem.casefold(), 0) for stem in Corpus(arguments.root).sources],
             seconds=arguments.seconds,
             test_seconds=arguments.seconds,
             sample_rate=arguments.sample_rate,

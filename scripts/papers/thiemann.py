@@ -9,28 +9,31 @@ from common import run, score, show
 from matplotlib.figure import Figure
 
 import lightning_sep as ls
+from lightning_sep.audio import io
 from lightning_sep.evaluation.systems import Anchor, Model, System
 from lightning_sep.reporting.tables import Table
 from lightning_sep.simulation.corpus import ARRAY, simulate
+from lightning_sep.simulation.material import find_clips
 from lightning_sep.simulation.recipe import Recipe
 
 METRICS, ROOM, RT60 = ("sdr", "sir", "sar"), (6.0, 5.0, 3.0), 0.3
 NO_ADDITIONS = {"warm_up": 0, "presence": 0, "regularization": 0, "smoothing": 0}
+DEMAND = [6, 7, 3, 11, 2, 4, 10, 12]  # its channels at the places of staggered8
 PLOTTED = ("SSEM, paper", "BAEM, paper", "baem")
 Condition = tuple[int, int, int]  # talkers, channels, SNR
 
 
 def systems(condition: Condition, placed: dict[str, Any], most: int) -> dict[str, System]:
     talkers, channels, snr = condition
-    iterations = min(100 * channels, most)
+    iterations, paper = min(100 * channels, most), {**placed, "random_noise": True}
     settings = {
-        "SSEM, paper": ("ssem", {**placed, "warm_up": 0, "iterations": iterations}),
-        "BAEM, paper": ("baem", {**placed, **NO_ADDITIONS}),
+        "SSEM, paper": ("ssem", {**paper, "warm_up": 0, "iterations": iterations}),
+        "BAEM, paper": ("baem", {**paper, **NO_ADDITIONS}),
         "baem": ("baem", placed),
     }
     if (talkers, snr) == (1, 0):
         settings |= {f"baem, no {key}": ("baem", {**placed, key: 0}) for key in NO_ADDITIONS}
-        settings |= {"BAEM, paper, with warm_up": ("baem", {**placed, **NO_ADDITIONS, "warm_up": 3})}
+        settings |= {"BAEM, paper, with warm_up": ("baem", {**paper, **NO_ADDITIONS, "warm_up": 3})}
         settings |= {"baem, then 5 SSEM": ("baem", {**placed, "ssem_iterations": 5}), "baem, no geometry": ("baem", {})}
         settings |= {"ssem": ("ssem", {**placed, "iterations": iterations})} if channels == 2 else {}
     models = {name: Model(ls.model_based(kind, talkers, **each)) for name, (kind, each) in settings.items()}
@@ -53,6 +56,7 @@ def measure(arguments: argparse.Namespace, condition: Condition) -> dict[str, li
         azimuths=[60, 105],
         talkers=talkers,
         noise_places=12,
+        noise_channels=arguments.noise_channels and arguments.noise_channels[:channels],
         rooms=1,
         seconds=arguments.seconds,
         test_seconds=arguments.seconds,
@@ -89,7 +93,18 @@ def plot(scores: dict[Condition, dict[str, list[float]]], arguments: argparse.Na
     figure.savefig(arguments.out / "fasst.png", dpi=90)
 
 
+def recorded_channels(noise: Path) -> list[int] | None:
+    """DEMAND's, if all recordings have 16."""
+    clips = find_clips(noise, False, ["train"], 0, whole=True)
+    counts = {len(clip.siblings) + io.probe(clip.path).channels for found in clips.values() for clip in found}
+    if counts == {16}:
+        return DEMAND
+    print("The noise is not DEMAND's, so it is played from 12 places; --noise-channels takes it as it was recorded.")
+    return None
+
+
 def main(arguments: argparse.Namespace) -> None:
+    arguments.noise_channels = arguments.noise_channels or recorded_channels(arguments.noise)
     pairs = sorted({*((2, snr) for snr in (0, *arguments.snr)), *((channels, 0) for channels in arguments.channels)})
     scores = {(talkers, *pair): measure(arguments, (talkers, *pair)) for talkers in arguments.talkers for pair in pairs}
     plot(scores, arguments)
@@ -120,5 +135,6 @@ if __name__ == "__main__":
     parser.add_argument("--snr", type=int, nargs="+", default=[-6, 0, 6, 12, 18])
     parser.add_argument("--channels", type=int, nargs="+", choices=[2, 4, 8], default=[2, 4, 8])
     parser.add_argument("--talkers", type=int, nargs="+", choices=[1, 2], default=[1, 2])
+    parser.add_argument("--noise-channels", type=int, nargs="+", help="of the recordings, in the order of staggered8")
     parser.add_argument("--most-iterations", type=int, default=800, help="of SSEM, which takes 100 per channel")
     run(main, parser)

@@ -71,7 +71,14 @@ def test_a_delayed_copy_needs_the_fallback_and_adds_nothing_to_the_span():
 def test_another_systems_real_output():
     track = Corpus(SHARED / "stereo_songs").tracks("test")[0]
     estimates = [read(SHARED / "stereo_songs_wave_u_net" / track.name / f"{name}.mp3")[0] for name in track.sources]
-    assert_like_museval(track.load()[1][..., :300000], np.stack(estimates)[..., :300000], 44100, 44100, taps=512, round_if_singular=False)
+    assert_like_museval(
+        track.load()[1][..., :300000],
+        np.stack(estimates)[..., :300000],
+        44100,
+        44100,
+        taps=512,
+        round_if_singular=False,
+    )
 
 
 @pytest.mark.shared

@@ -93,6 +93,8 @@ def simulate(
     azimuths: Annotated[str | None, _numbers("A,B,...", "Of the talkers or stems. Default: 45 degrees apart.")] = None,
     talkers: Annotated[int, Option(help="Speaking at once.")] = 1,
     noise_places: Annotated[int, Option(help="The noise comes from this many places.")] = 6,
+    noise_channels: Annotated[str | None, _numbers("1,2,...", "Instead, add these channels as recorded.")] = None,
+    context: Annotated[float, Option(help="For chime3: keep this many seconds of noise before each scene.")] = 0.0,
     train: Annotated[int | None, Option(help="Scenes. Default: one per utterance or song.")] = None,
     valid: Annotated[int | None, Option(help="Likewise.")] = None,
     test: Annotated[int | None, Option(help="Likewise.")] = None,
@@ -120,9 +122,10 @@ def simulate(
         "room": room,
         "microphones": microphones,
         "azimuths": azimuths,
+        "noise_channels": noise_channels,
     }
     parts = {key: text.split(",") for key, text in lists.items() if text is not None}
-    for key in parts.keys() - {"microphones", "azimuths"}:
+    for key in parts.keys() - {"microphones", "azimuths", "noise_channels"}:
         if len(parts[key]) > 2:
             raise LightningSepError(f"--{key} {lists[key]}: expected one value, or two with a comma between")
         parts[key] = [parts[key][0], parts[key][-1]]

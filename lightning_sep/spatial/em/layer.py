@@ -6,11 +6,25 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from lightning_sep.audio.stft import power
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Count, NonNegative, Positive, checked
 from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule
-from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs
+from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs, frame_mask
+
+_HOLE, _FILLING = 3e-3, 0.1  # of a bin's power
+
+
+def _without_holes(mixture: Tensor, psd: Tensor, lengths: Tensor | None) -> Tensor:
+    """Raises the PSDs of bins in which they add up to almost none of the mixture's power, as a ReLU's zeros do.
+
+    1.7 divides by v, so a few such bins would make up all of R. The weighted rules give them no weight.
+    """
+    if lengths is not None:
+        mixture, psd = (torch.where(frame_mask(lengths, psd), each, 0) for each in (mixture, psd))
+    missing = power(mixture).mean(dim=1, keepdim=True) - psd.sum(dim=1, keepdim=True) / _HOLE
+    return psd + missing.relu().to(psd.dtype) * (_FILLING / psd.shape[1])
 
 
 @SPATIAL_STAGES.register("em")
@@ -20,6 +34,7 @@ class MultichannelEM(SpatialStage):
     Args:
         spatial_updates: K. With 0, this is a single-channel Wiener mask.
         update: "exact" (1.6, 1.7), "weighted" (1.6, 1.15) or "weighted_simplified" (1.15 on the images alone).
+            For "exact", see `_without_holes`.
         normalize: scale R to a trace of one per channel after each update (1.21).
         regularization: δ of 1.21. Without `normalize` it is relative to R's mean diagonal.
         psd_floor: the least PSD, as a fraction of the mixture's mean power.
@@ -82,6 +97,8 @@ class MultichannelEM(SpatialStage):
             regularization=self.regularization,
             psd_floor=self.psd_floor,
         )
+        if self.update == "exact" and rule.updates:
+            psd = _without_holes(mixture, psd, lengths)
         run = backends.choose(self.backend, mixture, psd, rule)
         return run(mixture, psd, spatial_covariance.to(torch.complex128), lengths, rule, images, spectra)
 

@@ -124,7 +124,7 @@ def _add_gradients(
     offsets, mask = cells(row, start, shape[1], shape[3], shape[4])
     dv += tl.load(out[1] + offsets, mask, 0.0)
     spots, inside = cells(row, start, shape[0], shape[2], shape[4])
-    inside &= out[2] != 0
+    inside &= tl.zeros(inside.shape, tl.int32) + out[2] != 0
     dx = combine(dx, 1.0, load_complex(out[0], spots, inside))
     tl.debug_barrier()
     tl.store(out[1] + offsets, dv, mask)

@@ -40,7 +40,10 @@ class _Fasst(FittedStage):
     pitch_range, noise_components: the talkers' lowest and highest pitch in Hz, and the size of the noise's NMF.
     warm_up: updates of the spectral models before the EM, on shares of the mixture that give what is above the steady
         floor to the talkers. The paper has none.
+    random_noise: start the noise's spatial covariance at random (section 4.2), and not from the quiet bins.
     """
+
+    later_settings = ("random_noise",)
 
     def _keep(self, settings: dict[str, Any]) -> None:
         if settings["positions"] and not settings["array"]:
@@ -56,7 +59,7 @@ class _Fasst(FittedStage):
         if places and len(places) != sources - 1:
             raise LightningSepError(f"positions: {len(places)} places for {sources - 1} talkers")
 
-    def _covariances(self, mixture: Tensor, shares: Tensor) -> Tensor:
+    def _covariances(self, mixture: Tensor, shares: Tensor, generator: torch.Generator) -> Tensor:
         settings, frequencies = self.settings, np.linspace(0, self.settings["sample_rate"] / 2, mixture.shape[1])
         prominent, levels = talkers.prominence(mixture), power(mixture).mean(dim=0) + FLOOR
         quiet = talkers.weighted_covariance(mixture, shares[-1] * (1 - prominent) / levels)
@@ -68,6 +71,9 @@ class _Fasst(FittedStage):
         else:
             delays = talkers.estimate_delays(mixture, frequencies, shares[:-1] * prominent, _LONGEST_DELAY)
             speech = talkers.from_delays(delays, frequencies, background)
+        if settings["random_noise"]:
+            mixing = torch.randn(background.shape, dtype=background.dtype, generator=generator)
+            background = hermitian.loaded(mixing @ mixing.mH, 1e-3)
         return torch.cat([hermitian.loaded(speech, 1e-3), background[None]])
 
     def start(self, mixture: Tensor, psd: Tensor, generator: torch.Generator) -> tuple[list[SpectralModel], Tensor]:
@@ -78,7 +84,9 @@ class _Fasst(FittedStage):
         models.append(multilevel.noise_model(bins, frames, settings["noise_components"], generator))
         shares = ratio_mask(psd[None])[0]
         targets = _with_presence(mixture, shares, 1.0)
-        return models, _fit_levels(mixture, models, self._covariances(mixture, shares), targets, settings["warm_up"])
+        return models, _fit_levels(
+            mixture, models, self._covariances(mixture, shares, generator), targets, settings["warm_up"]
+        )
 
 
 def _with_presence(mixture: Tensor, shares: Tensor, exponent: float) -> Tensor:
@@ -101,7 +109,8 @@ def _fit_levels(
     return hermitian.unit_diagonal(covariance) * typical[..., None]
 
 
-def _anneal(em: SubsourceEM, iterations: int) -> Tensor:
+def anneal(em: SubsourceEM, iterations: int) -> Tensor:
+    """The images after that many steps with falling noise."""
     for progress in np.linspace(0, 1, iterations):
         em.step(em.noise(progress))
     return em.images(em.noise(1 if iterations > 1 else 0))
@@ -127,18 +136,19 @@ class SSEM(_Fasst):
         noise_components: Components = 16,
         warm_up: Count = 0,
         seed: Count = 0,
+        random_noise: bool = False,
     ) -> None:
         super().__init__()
         self._keep(locals())
 
     def separate(self, mixture: Tensor, psd: Tensor, generator: torch.Generator) -> Tensor:
         iterations = 100 * len(mixture) if self.iterations is None else self.iterations
-        return _anneal(SubsourceEM(mixture, *self.start(mixture, psd, generator)), iterations)
+        return anneal(SubsourceEM(mixture, *self.start(mixture, psd, generator)), iterations)
 
 
 @SPATIAL_STAGES.register("baem")
 class BAEM(_Fasst):
-    """The binary activation EM, and then its soft mask. The last four arguments go beyond the paper.
+    """The binary activation EM, and then its soft mask. The arguments below go beyond the paper.
 
     Args:
         hop, activity: the STFT's hop, and for each source the intervals in seconds outside which it is silent, or None.
@@ -177,6 +187,7 @@ class BAEM(_Fasst):
         regularization: NonNegative = 0.0,
         smoothing: Annotated[int, Field(ge=0, le=100)] = 0,
         ssem_iterations: Count = 0,
+        random_noise: bool = False,
     ) -> None:
         super().__init__()
         self._keep(locals())
@@ -219,7 +230,7 @@ class BAEM(_Fasst):
         if self.ssem_iterations:
             # BAEM's spectra are free where another source predominates, and SSEM would take them at their word.
             covariance = _fit_levels(mixture, models, hermitian.loaded(em.covariance, 1e-3), mask + 1e-3, 5)
-            images = _anneal(SubsourceEM(mixture, models, covariance), self.ssem_iterations)
+            images = anneal(SubsourceEM(mixture, models, covariance), self.ssem_iterations)
             kept = images * active[:, None]
             return kept + (images - kept).sum(dim=0) * prior[:, None]
         if self.smoothing:

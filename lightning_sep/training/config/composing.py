@@ -20,7 +20,7 @@ from lightning_sep.files import bundled, read_yaml
 from lightning_sep.overrides import PATH_KEYS, assign, choices, flatten, parse
 from lightning_sep.settings import check_value
 from lightning_sep.training.config import parts
-from lightning_sep.training.config.saved import SavedRun
+from lightning_sep.training.config.saved import SavedRun, as_it_was_started
 from lightning_sep.training.config.schema import Config, schema_for, validate
 
 _OWN_EXPERIMENT = "_from_file"
@@ -131,9 +131,8 @@ def compose(overrides: Sequence[str], base: Config | None = None) -> Config:
             config["imports"] = escaped(imports)
         given.pop("imports", None)
         parts.choose(config, given)
-        if saved and isinstance(config.get("data"), dict) and not config["data"].get("layout"):
-            # A run from before layouts were inferred goes on with the corpus as it knew it.
-            config["data"]["layout"] = "plain" if saved["data"].get("layout", "plain") == "plain" else None
+        if saved:
+            as_it_was_started(config, saved)
         for key in parts.PARTS:
             if f"{key}.name" in given:
                 parts.rename(config, key, given[f"{key}.name"], saved)

@@ -113,7 +113,15 @@ class NugrahaModule(SeparationModule):
         return self.l2 * costs.weight_penalty(self.dnn) if self.l2 else 0.0
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
-        self.dnn.fit(
-            self._whole(batch)[0] if "lengths" in batch else self.inputs(self.separator.analyze(batch["mixture"])[0])[0]
-            for batch in self.up_to_statistics_frames(batches)
-        )
+        is_new, means = not self.dnn.whitening.projection.any(), []
+
+        def inputs(batch: Batch) -> Tensor:
+            if "lengths" not in batch and not self.dnn.open_output:
+                return self.inputs(self.separator.analyze(batch["mixture"])[0])[0]
+            found = self._whole(batch) if "lengths" in batch else self._example(batch, None)
+            means.append(found[-1].abs().mean(dim=(0, 3)))
+            return found[0]
+
+        self.dnn.fit(map(inputs, self.up_to_statistics_frames(batches)))
+        if is_new and means:
+            self.dnn.start_at(torch.stack(means).mean(dim=0))

@@ -12,6 +12,7 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.storage.loading import load
 from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAverage, ResumePoint
+from lightning_sep.training.callbacks.dead_outputs import DeadOutputs
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import SeedEachBatch, ValidateAtEnd
 from lightning_sep.training.callbacks.scores import SeparationScores
@@ -71,6 +72,7 @@ def fit_stage(
         StopOnNonFiniteLoss(),
         SeedEachBatch(data.seed),
         scores,
+        DeadOutputs(module.network),
         best,
         *own_callbacks(config.get("callbacks")),
         *more,

@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lightning_sep as ls
+from lightning_sep.data.corpus import Corpus
 from tests.spatial.em.em_reference import reference_em
+from tests.support import STEM_FILE
 
 UPDATES = ["exact", "weighted", "weighted_simplified"]
 backends = pytest.mark.parametrize("backend", ["numba", "triton", "torch"])  # Triton's run in its interpreter
@@ -72,7 +74,22 @@ def test_any_shape_and_sparse_psds(channels, sources, frames, count, update, ker
     mixture, psd = scene(channels, sources, 3, frames, seed=frames)
     psd[psd < 0.3] = 0
     images = ls.MultichannelEM(count, update, backend="numba" if kernel else "torch")(mixture, psd)
+    if update == "exact" and count:  # holes are filled with a tenth of the bin's power
+        psd = psd + 0.1 / sources * (mixture.abs().square().mean(1, True) - psd.sum(1, True) / 3e-3).relu()
     assert error(images[0], reference_em(mixture[0].numpy(), psd[0].numpy(), count, update)[0]) < 1e-4
+
+
+@updates
+@pytest.mark.parametrize("normalize", [True, False])
+@pytest.mark.parametrize("least", [0, 1e-7])
+def test_no_rule_collapses_on_a_relus_zeros(update, normalize, least):
+    sources = torch.from_numpy(Corpus(STEM_FILE.parent, ["vocals", "accompaniment"]).tracks("all")[0].load()[1])
+    images = ls.STFT(1024)(sources[..., :130000])[..., :200, :]
+    size, generator = images.abs().square().mean(1).sqrt()[None], torch.Generator().manual_seed(0)
+    usual = size.mean(-1, keepdim=True)
+    psd = (size + usual * (torch.randn(size.shape, generator=generator) - 0.5)).relu().square() + least * usual**2
+    errors = [error(ls.MultichannelEM(k, update, normalize)(images.sum(0)[None], psd)[0], images) for k in (0, 20)]
+    assert 20 * np.log10(errors[1] / errors[0]) < 1
     assert error(images.sum(1), mixture) < 1e-4
 
 
