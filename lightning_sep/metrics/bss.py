@@ -41,11 +41,14 @@ def windows(length: int, window: float | None, hop: float | None) -> list[slice]
 
 def _sounding(signals: Tensor) -> Tensor:
     """museval's test, (source,): the sum over channels is not zero throughout."""
-    return torch.stack([signal.sum(dim=0).any() for signal in signals])
+    # Its first samples nearly always settle that.
+    return signals.new_tensor(
+        [any(part.sum(dim=0).any() for part in (s[:, :64], s)) for s in signals], dtype=torch.bool
+    )
 
 
 def _audible(references: Tensor) -> Tensor:
-    return torch.stack([reference.any() for reference in references])
+    return references.new_tensor([r[:, :64].any() or r.any() for r in references], dtype=torch.bool)
 
 
 def scored_windows(references: Tensor, estimates: Tensor, spans: list[slice]) -> list[int]:

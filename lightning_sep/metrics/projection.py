@@ -22,7 +22,8 @@ def window_of(signals: Tensor, start: int, stop: int) -> Tensor:
     """Samples [start, stop) in float64, with zeros outside the signal."""
     inside = signals[..., max(0, start) : max(0, stop)].double()
     before = max(0, -start)
-    return nn.functional.pad(inside, (before, stop - start - before - inside.shape[-1]))
+    padding = before, stop - start - before - inside.shape[-1]
+    return nn.functional.pad(inside, padding) if any(padding) else inside
 
 
 def correlations(references: Tensor, estimates: Tensor, taps: int) -> tuple[Tensor, Tensor]:

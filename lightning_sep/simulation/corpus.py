@@ -72,7 +72,7 @@ def _speech_scenes(
             "noise_index": first,
             "snr": round(snr, 3),
             **room.description,
-            **({"context": context} if context else {}),
+            **({"context": context, "end": images.shape[-1]} if context else {}),
         }
         write = writing.write_utterance if recipe.layout == "chime3" else writing.write_track
         sources = dict(zip([*names, "noise"], writing.as_16_bits(images), strict=True))

@@ -78,7 +78,11 @@ def write_annotations(root: Path, scenes: Sequence[Scene]) -> None:
         text = dict.fromkeys(("dot", "prompt"), scene["transcript"]) if scene["transcript"] else {}
         entry: dict[str, Any] = {**_annotation(scene), **text}
         if context := scene.get("context"):
-            entry |= {"noise_wavfile": "_".join(_place(scene)), "noise_start": context / RATE}
+            entry |= {
+                "noise_wavfile": "_".join(_place(scene)),
+                "noise_start": context / RATE,
+                "noise_end": scene["end"] / RATE,
+            }
         entries[_SET_OF[scene["split"]]].append(entry)
     for name, found in entries.items():
         write_text(root / "data" / "annotations" / f"{name}_simu.json", json.dumps(found, indent=1) + "\n")

@@ -1,30 +1,26 @@
 """Time bss_eval beside museval in one process, with peak memory and the largest differences. Needs FFmpeg."""
 
 import argparse
+from pathlib import Path
 
 import museval
 import numpy as np
+import recordings
 import torch
 from measuring import measure
-from scipy import signal
 
 import lightning_sep as ls
 
 RATE = 44100
 
 
-def make_song(seconds: int, sources: int = 4) -> tuple[np.ndarray, np.ndarray]:
-    """Coloured stereo noise, and estimates with leakage, filtering and noise: (source, channel, sample)."""
-    random = np.random.default_rng(0)
-    shape = (sources, 2, seconds * RATE)
-    references = signal.lfilter([0.01], [1, -0.95], random.standard_normal(shape))
-    references[:, 1] += references[:, 0]
-    estimates = signal.lfilter([0.7, 0.2], [1], references) + 0.1 * references.sum(axis=0)
-    return references, estimates + 0.003 * random.standard_normal(shape)
-
-
-def benchmark(seconds: int, repeats: int) -> None:
-    references, estimates = make_song(seconds)
+def benchmark(corpus: Path | None, seconds: int, repeats: int) -> None:
+    """The estimates are those of the ideal ratio mask."""
+    stems, stft = recordings.song(corpus, seconds), ls.STFT(2048)
+    images = stft(torch.from_numpy(stems))
+    masked = ls.RatioMask()(images.sum(dim=0)[None], images.abs().square().mean(dim=1)[None])[0]
+    references, estimates = stems.astype(float), stft.inverse(masked, stems.shape[-1]).double().numpy()
+    del images, masked
     theirs = [np.ascontiguousarray(signals.transpose(0, 2, 1)) for signals in (references, estimates)]
     scores = {}
 
@@ -45,15 +41,16 @@ def benchmark(seconds: int, repeats: int) -> None:
     print(f"{'':12}{'seconds':>10}{'x museval':>12}{'peak MiB':>10}")
     for name, (elapsed, peak) in rows.items():
         print(f"{name:12}{elapsed:10.3f}{rows['museval'][0] / elapsed:12.1f}{peak:10.0f}")
-    differences = np.abs(scores["own"] - scores["museval"]).max(axis=(1, 2))
+    differences = np.nanmax(np.abs(scores["own"] - scores["museval"]), axis=(1, 2))
     print("largest differences in dB (SDR, ISR, SIR, SAR):", *(f"{value:.1e}" for value in differences), flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=int, nargs="+", default=[30, 240])
+    parser.add_argument("--songs", type=Path, help="a corpus of four stereo stems, in place of stempeg's 6 s")
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     for length in arguments.seconds:
-        benchmark(length, arguments.repeats)
+        benchmark(arguments.songs, length, arguments.repeats)

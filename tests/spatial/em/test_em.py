@@ -77,6 +77,7 @@ def test_any_shape_and_sparse_psds(channels, sources, frames, count, update, ker
     if update == "exact" and count:  # holes are filled with a tenth of the bin's power
         psd = psd + 0.1 / sources * (mixture.abs().square().mean(1, True) - psd.sum(1, True) / 3e-3).relu()
     assert error(images[0], reference_em(mixture[0].numpy(), psd[0].numpy(), count, update)[0]) < 1e-4
+    assert error(images.sum(1), mixture) < 1e-4
 
 
 @updates
@@ -90,7 +91,6 @@ def test_no_rule_collapses_on_a_relus_zeros(update, normalize, least):
     psd = (size + usual * (torch.randn(size.shape, generator=generator) - 0.5)).relu().square() + least * usual**2
     errors = [error(ls.MultichannelEM(k, update, normalize)(images.sum(0)[None], psd)[0], images) for k in (0, 20)]
     assert 20 * np.log10(errors[1] / errors[0]) < 1
-    assert error(images.sum(1), mixture) < 1e-4
 
 
 def test_exact_updates_raise_the_likelihood():
