@@ -14,6 +14,7 @@ _EXPORTS = {
     "BSSEval": "metrics.metric",
     "BandSplitRNN": "networks.band_split",
     "BandSplitRefiner": "networks.band_split_refiner",
+    "BandSplitRefiner": "networks.band_split_refiner",
     "CHiME3DataModule": "data.datamodule",
     "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
@@ -31,6 +32,8 @@ _EXPORTS = {
     "MaDTwinNet": "networks.mad_twinnet",
     "MaDTwinNetModule": "training.modules.mad_twinnet",
     "MultichannelEM": "spatial.em.layer",
+    "NMFBaseline": "networks.nmf_baseline",
+    "NMFBaselineModule": "training.modules.nmf_baseline",
     "NMFEnhancer": "networks.grais",
     "NugrahaModule": "training.modules.nugraha",
     "PanningMNMF": "spatial.fitted.mnmf",
@@ -75,6 +78,7 @@ if TYPE_CHECKING:
     from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
     from lightning_sep.networks.htdemucs import HTDemucs as HTDemucs
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
+    from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
     from lightning_sep.separation.blocks import separate_blocks as separate_blocks
     from lightning_sep.separation.chain import Separator as Separator
@@ -97,6 +101,7 @@ if TYPE_CHECKING:
     from lightning_sep.training.modules.end_to_end import EndToEndModule as EndToEndModule
     from lightning_sep.training.modules.grais import GraisModule as GraisModule
     from lightning_sep.training.modules.mad_twinnet import MaDTwinNetModule as MaDTwinNetModule
+    from lightning_sep.training.modules.nmf_baseline import NMFBaselineModule as NMFBaselineModule
     from lightning_sep.training.modules.nugraha import NugrahaModule as NugrahaModule
 
 

@@ -96,7 +96,8 @@ def xing_size(frame: bytes) -> int | None:
 
 def mp3_links(path: Path) -> list[Span]:
     """The files that were joined into this one, if each declares its size; else none."""
-    links, start = [], 0
+    links: list[Span] = []
+    start = 0
     with _content(path) as content:
         while start < len(content):
             first = start + tag_size(content[start : start + 10])

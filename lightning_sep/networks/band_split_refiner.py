@@ -49,8 +49,8 @@ def array_features(psd: Tensor, filtered: SpatialResult, mixture: Tensor, first:
     ]
     channels, overlap = mixture.shape[1], total.new_ones(())
     if (covariance := filtered.spatial_covariance) is not None:  # how little the two can be told apart by direction
-        pair = torch.view_as_real(covariance[:, 0]), torch.view_as_real(covariance[:, 1:].mean(dim=1))
-        overlap = nn.functional.cosine_similarity(*(each.flatten(2) for each in pair), dim=2)[..., None].to(total.dtype)
+        one, other = (torch.view_as_real(each).flatten(2) for each in (covariance[:, 0], covariance[:, 1:].mean(dim=1)))
+        overlap = nn.functional.cosine_similarity(one, other, dim=2)[..., None].to(total.dtype)
     others = [total.log() / 6 + 0.5, (1.001 - overlap).log() / 3 + 1, total.new_full((), 2 / channels - 1)]
     return torch.stack([*(_log_share(each, total) for each in powers), *torch.broadcast_tensors(*cosines, *others)], 1)
 

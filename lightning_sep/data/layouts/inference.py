@@ -133,7 +133,8 @@ def _entry(root: Path, shape: Shape, name: str, place: Parts, track: dict[str, l
     path = root.joinpath(*first.parts)
     if shape.layout == "tracks":
         path = path.parents[len(first.place) - len(place) - 1]
-    files, parts, problems, seen = {}, {}, [], {}
+    files, parts, problems = {}, {}, []
+    seen: dict[tuple[str, str], Found] = {}
     for source, found in track.items():
         for file in found:
             key = (source.casefold(), file.place[-1].casefold() if shape.layout == "tracks" else "")

@@ -79,7 +79,7 @@ class MovingAverage(WeightAveraging):
         if trainer.global_step <= self._latest_update_step:
             return
         count, means, weights = int(average.n_averaged), [*average.parameters()], [*pl_module.parameters()]
-        torch._foreach_lerp_(means, weights, max(1 - self.decay, 9 / (10 + count)) if count else 1.0)
+        torch._foreach_lerp_(means, tuple(weights), max(1 - self.decay, 9 / (10 + count)) if count else 1.0)
         for kept, buffer in zip(average.module.buffers(), pl_module.buffers(), strict=True):
             kept.copy_(buffer)
         average.n_averaged += 1

@@ -27,7 +27,8 @@ class _ResumingLoop(_FitLoop):
         super().on_run_start()
         if (epoch := self._unvalidated_epoch) is None:
             return
-        trainer, validation, progress = self.trainer, self.epoch_loop.val_loop, self.epoch_progress.current
+        trainer, validation = self.trainer, self.epoch_loop.val_loop
+        progress: Any = self.epoch_progress.current
         trainer.should_stop = self.done
         upcoming = progress.processed
         progress.processed = progress.completed = epoch  # which is logged

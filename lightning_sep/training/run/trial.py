@@ -55,7 +55,7 @@ def compare_step(family: str, device: torch.device, dtype: torch.dtype) -> Agree
             if module.needs_statistics():
                 module.fit_statistics([batch])
             for parameter in module.network.parameters():  # a layer that starts at zero hides those before it
-                parameter += 0.01 * torch.randn_like(parameter) * (not parameter.any())
+                parameter.add_(0.01 * torch.randn_like(parameter) * (not parameter.any()))
     module.network.eval()
     moved = copy.deepcopy(module).to(device)
     wanted = _gradient(module, batch, torch.float32)
