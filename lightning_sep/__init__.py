@@ -14,7 +14,6 @@ _EXPORTS = {
     "BSSEval": "metrics.metric",
     "BandSplitRNN": "networks.band_split",
     "BandSplitRefiner": "networks.band_split_refiner",
-    "BandSplitRefiner": "networks.band_split_refiner",
     "CHiME3DataModule": "data.datamodule",
     "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",

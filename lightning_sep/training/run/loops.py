@@ -1,5 +1,7 @@
 """Where a run departs from Lightning's loops. They are private, which is why Lightning is held to one minor version."""
 
+from typing import Any
+
 from lightning import Trainer
 from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
 
