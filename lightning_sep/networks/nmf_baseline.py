@@ -49,21 +49,22 @@ class NMFBaseline(ComplexEstimator):
         iterations: Count = 50,
     ) -> None:
         super().__init__()
-        if sources != 2:
-            raise LightningSepError(f"nmf_baseline separates speech and noise, not {sources} sources")
+        self.sources = sources
         self.channels, self.noise_components, self.iterations = channels, noise_components, iterations
         self.bases = nn.Parameter(nmf.random_factor(bins, components))
         self.register_buffer("covariance", torch.zeros(bins, channels, channels, 2))  # real and imaginary parts
         self.register_buffer("fitted", torch.tensor(False))
 
-    def _check(self, channels: int) -> None:
+    def check(self, channels: int) -> None:
+        if self.sources != 2:
+            raise LightningSepError(f"nmf_baseline separates speech and noise, not {self.sources} sources")
         if channels != self.channels:
             raise LightningSepError(f"nmf_baseline has channels={self.channels}, the audio has {channels}")
 
     @torch.no_grad()
     def fit(self, speech: Tensor, iterations: int) -> None:
         """From the speech's images, complex (channel, frequency, frame), with a mean power of about one."""
-        self._check(len(speech))
+        self.check(len(speech))
         self.bases.copy_(nmf.factorize(power(speech).mean(dim=0) + 1e-6, self.bases.abs(), iterations, "is")[0])
         self.covariance.copy_(
             torch.view_as_real(hermitian.unit_diagonal(hermitian.loaded(spatial_model(speech), 1e-3)))
@@ -89,7 +90,7 @@ class NMFBaseline(ComplexEstimator):
 
     @torch.no_grad()
     def images(self, mixture: Tensor) -> Tensor:
-        self._check(mixture.shape[1])
+        self.check(mixture.shape[1])
         found = mixture.new_zeros(len(mixture), 2, *mixture.shape[1:])
         for item, spectrum in enumerate(mixture.cpu()):
             if (level := float(power(spectrum.to(torch.complex128)).mean()) ** 0.5) > 0:

@@ -85,6 +85,7 @@ def test_doctor_on_two_ranks(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_doctor_finds_gradients_that_a_precision_loses(cli, tmp_path, monkeypatch):
     import torch
 

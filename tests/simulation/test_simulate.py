@@ -110,6 +110,8 @@ def test_geometry_and_transcripts_as_windows_saves_them(simulate, material, tmp_
 def test_transcripts_that_name_no_recording(material, tmp_path):
     speech = shutil.copytree(material / "speech", tmp_path / "speech")
     (speech / "transcripts.tsv").write_text("says 0-1-0\t0-1-0\n")
+    assert "says 0-1-0" in {clip.transcript for clip in find_clips(speech, True, ["test"], 0)["test"]}
+    (speech / "transcripts.tsv").write_text("1\tsays 0-1-0\n")
     with pytest.warns(UserWarning, match="name no recording"):
         assert len(find_clips(speech, True, ["test"], 0)["test"]) == 12
 

@@ -32,7 +32,8 @@ class NMFBaselineModule(SeparationModule):
         nmf_iterations: Size = 100,
     ) -> None:
         super().__init__(separator, part, optimizer)
-        self.require(NMFBaseline)
+        network = self.require(NMFBaseline)
+        network.check(network.channels)
         self.statistics_frames, self.nmf_iterations = statistics_frames, nmf_iterations
 
     def _speech(self, batch: Batch) -> Tensor:

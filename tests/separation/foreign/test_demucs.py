@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 import lightning_sep as ls
 from lightning_sep.data.corpus import Corpus
 from tests.foreign import FOUR, demucs_model, write_bag, write_demucs
-from tests.support import RATE, SHARED, assert_same_weights, sdr, stems
+from tests.support import SHARED, assert_same_weights, sdr, stems
 
 
 def by_the_package(model, mixture):
@@ -27,7 +27,8 @@ def test_the_output_is_the_packages(tmp_path, members, seconds):
     bag, mixture = write_bag(tmp_path, members=members), stems(seconds=seconds).sum(0) + 0.01
     separator = ls.load(tmp_path)
     assert (separator.sources, separator.describe()["spatial"]) == (FOUR, {"name": "direct"})
-    np.testing.assert_allclose(separator.stems(mixture, RATE), by_the_package(bag, mixture), atol=1e-4)
+    with torch.no_grad():  # `stems` would take the offset out first
+        np.testing.assert_allclose(separator(torch.tensor(mixture)[None])[0], by_the_package(bag, mixture), atol=1e-4)
     ls.save(separator, tmp_path / "ours/model.safetensors")
     assert_same_weights(tmp_path / "ours", separator)
     assert "research use only" in ls.load(tmp_path / "ours").provenance["terms"]

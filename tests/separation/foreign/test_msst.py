@@ -72,7 +72,9 @@ def test_long_audio_is_cut_as_msst_cuts_it(tmp_path, overlap, seconds, normalize
     mixture = stems(seconds=seconds).sum(0) + 0.02
     mean, scale = (mixture.mean(), mixture.mean(0).std()) if normalize else (0, 1)
     theirs = demix(ConfigDict(config), model, (mixture - mean) / scale, torch.device("cpu"), "bs_roformer")
-    assert_close(ls.load(tmp_path / "a.ckpt").separate(mixture, RATE)["vocals"], theirs["vocals"] * scale + mean)
+    with torch.no_grad():  # `separate` would take the offset out first
+        ours = ls.load(tmp_path / "a.ckpt")(torch.tensor(mixture)[None])[0, 0].numpy()
+    assert_close(ours, theirs["vocals"] * scale + mean)
 
 
 @pytest.mark.filterwarnings("ignore:Empty filters")

@@ -90,7 +90,7 @@ def test_no_rule_collapses_on_a_relus_zeros(update, normalize, least):
     usual = size.mean(-1, keepdim=True)
     psd = (size + usual * (torch.randn(size.shape, generator=generator) - 0.5)).relu().square() + least * usual**2
     errors = [error(ls.MultichannelEM(k, update, normalize)(images.sum(0)[None], psd)[0], images) for k in (0, 20)]
-    assert 20 * np.log10(errors[1] / errors[0]) < 1
+    assert 20 * np.log10(errors[1] / errors[0]) < (1 if normalize else 2)  # without 1.21, R's scale drifts by any rule
 
 
 def test_exact_updates_raise_the_likelihood():

@@ -37,7 +37,10 @@ def other_corpora(tmp_path_factory):
     return {"chime": root / "chime", "dsd100": root / "dsd100"}
 
 
-@pytest.mark.parametrize("system", SYSTEMS)
+@pytest.mark.parametrize(
+    "system",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name not in ("nugraha_music", "band_split"))) for name in SYSTEMS],
+)
 def test_a_system_resumes_distributes_fine_tunes_and_combines(
     cli, corpus, other_corpora, tmp_path, monkeypatch, system
 ):
