@@ -5,6 +5,7 @@ from pathlib import Path
 PRETRAINED = {
     "singing": "Vocals and accompaniment; pretrained",
     "speech": "Speech and noise, from any number of microphones; pretrained",
+    "speech_v2": "The same with a refiner trained through the EM, which is better; pretrained",
 }
 UNTRAINED = {
     "baem": "Speech and noise by Thiemann and Vincent's fast EM; fitted to each recording",
@@ -18,6 +19,7 @@ ON_HUB = {  # where, and what
 MODELS = PRETRAINED | {name: purpose for name, (_, purpose) in ON_HUB.items()} | UNTRAINED
 TERMS = {
     "speech": "credit the sources on the model card of `speech`, and share what is tuned from it alike",
+    "speech_v2": "credit the sources on the model card of `speech_v2`, and share what is tuned from it alike",
     "singing": "the weights of `singing` are for research use only, as MIR-1K is, and so is what is tuned from them",
 }
 

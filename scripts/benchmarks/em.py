@@ -1,7 +1,9 @@
 """Time MultichannelEM beside norbert and Open-Unmix's filter in one process, with peak memory. Use an idle machine."""
 
 import argparse
+import runpy
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 
 import norbert
@@ -32,8 +34,8 @@ def ours(mixture: Tensor, psd: Tensor, updates: int, backend: str, backward: boo
 
 def open_unmix(mixture: Tensor, psd: Tensor, updates: int) -> Call:
     """Forward and backward, in its own axis order."""
-    from openunmix.filtering import wiener
-
+    # By its file, because the package's __init__ needs torchaudio and the filter does not.
+    wiener = runpy.run_path(str(Path(find_spec("openunmix").origin).with_name("filtering.py")))["wiener"]
     spectrum = torch.view_as_real(mixture[0].permute(2, 1, 0).contiguous())
     magnitudes = psd[0].sqrt().permute(2, 1, 0)[:, :, None].expand(-1, -1, mixture.shape[1], -1).contiguous()
 

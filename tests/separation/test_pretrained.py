@@ -5,11 +5,14 @@ import json
 import numpy as np
 import pytest
 from safetensors import safe_open
+from scipy.signal import fftconvolve
 
 import lightning_sep as ls
+from lightning_sep.audio.convert import resample
+from lightning_sep.audio.io import read
 from lightning_sep.data.corpus import Corpus
 from lightning_sep.models import PRETRAINED, shipped
-from tests.support import STEM_FILE, delayed, sdr, voice
+from tests.support import SHARED, STEM_FILE, delayed, sdr, voice
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +35,19 @@ def test_speech_keeps_its_score(microphones, score):
     speech = delayed(voice(3), np.linspace(0, 3e-4, microphones))
     mixture = speech + np.random.default_rng(0).standard_normal(speech.shape, np.float32) * speech.std() * 10**-0.25
     assert sdr(speech, ls.load("speech").separate(mixture, 16000)["speech"]) == pytest.approx(score, abs=0.05)
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize(("microphones", "score"), [(1, 11.70), (4, 15.10)])
+def test_speech_v2_keeps_its_score_on_real_speech_in_a_measured_room(microphones, score):
+    def heard(folder, place):
+        dry = read(sorted((SHARED / folder / "valid").glob("*.*"))[0])[0][0, :64000]
+        response, rate = read(SHARED / f"office_responses/source_{place}.wav")
+        image = fftconvolve(dry[None], resample(response[:microphones], rate, 16000), axes=1)[:, :64000]
+        return (0.05 * image / image.std()).astype(np.float32)
+
+    speech, noise = heard("speech", 1), heard("noise", 7)
+    assert sdr(speech, ls.load("speech_v2").stems(speech + noise, 16000)[0]) == pytest.approx(score, abs=0.05)
 
 
 def test_the_band_above_the_models_follows_the_source_that_is_playing(song):
