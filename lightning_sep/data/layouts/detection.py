@@ -21,6 +21,7 @@ from lightning_sep.data.layouts.listing import (
 from lightning_sep.data.layouts.manifest import list_manifest
 from lightning_sep.data.layouts.mixtures import with_mixture
 from lightning_sep.data.layouts.musdb import is_stem_file, stem_file_entry, with_musdb_validation
+from lightning_sep.data.layouts.names import exact_split
 from lightning_sep.errors import LightningSepError, nearest_path
 
 Shape = Literal["tracks", "sources", "names", "pools", "plain"]
@@ -60,7 +61,7 @@ def _is_published(root: Path) -> bool:
     """Whether it is DSD100, or has MUSDB18's stem files; perhaps below the folders that unzipping adds."""
     folders = {folder.name.lower(): folder for folder in subfolders(root)}
     for name in folders.keys() & {"sources", "mixtures"}:
-        splits = subfolders(folders[name])
+        splits = [folder for folder in subfolders(folders[name]) if exact_split(folder.name)]
         if splits and all(split.name.lower() in ("dev", "test") and subfolders(split) for split in splits):
             return True
     inside = [root, *(folder for name, folder in folders.items() if name in SPLIT_NAMES)]

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -64,7 +65,8 @@ def forward(
         for item, count in enumerate(counts):
             arrays = (array[item] for array in (x, v, r, found_images, found_spectra, history))
             if count:
-                kernel.run(*[*arrays, count, block_width(count), floor_of(item), rule, low, high])
+                arguments: list[Any] = [*arrays, count, block_width(count), floor_of(item), rule, low, high]
+                kernel.run(*arguments)
 
     over_frequencies(bins, x.size, measure, separate)
     kept = Kept(*map(torch.from_numpy, (energies.sum(axis=1), np.array([*map(floor_of, range(batch))]), history)))
@@ -94,7 +96,8 @@ def backward(
         for item, (count, floor) in enumerate(zip(problem.lengths.tolist(), kept.floor.tolist(), strict=True)):
             arrays = (array[item] for array in (x, v, kept.history.numpy(), *given, *found))
             if count:
-                adjoint.run(*[*arrays, count, block_width(count), floor, rule, low, high])
+                arguments: list[Any] = [*arrays, count, block_width(count), floor, rule, low, high]
+                adjoint.run(*arguments)
 
     over_frequencies(bins, x.size, differentiate)
     return _as_pairs(found[0]), torch.from_numpy(found[1]), torch.from_numpy(found[2].sum(axis=1))
