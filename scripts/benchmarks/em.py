@@ -57,7 +57,7 @@ def table(title: str, calls: dict[str, tuple[Call, int]]) -> list[float]:
     return times
 
 
-def benchmark(name: str, corpus: Path | None, repeats: int, peer_repeats: int) -> None:
+def benchmark(name: str, corpus: Path | None, repeats: int, peer_repeats: int, with_open_unmix: bool) -> None:
     updates, seconds, n_fft, recording = CASES[name]
     images = ls.STFT(n_fft)(torch.from_numpy(recording(corpus, seconds)))
     mixture, psd = images.sum(dim=0)[None].contiguous(), power(images).mean(dim=1)[None].contiguous()
@@ -65,7 +65,7 @@ def benchmark(name: str, corpus: Path | None, repeats: int, peer_repeats: int) -
     x, v = np.ascontiguousarray(mixture[0].numpy().T), np.ascontiguousarray(psd[0].numpy().T[:, :, None])
     print(f"\n{seconds} s, {updates} updates; sources, channels, bins, frames: {tuple(images.shape)}")
     forward: dict[str, tuple[Call, int]] = {"norbert": (lambda: norbert.wiener(v, x.copy(), updates), peer_repeats)}
-    both = {"Open-Unmix": (open_unmix(mixture, psd, updates), peer_repeats)} if mixture.shape[1] <= 2 else {}
+    both = {"Open-Unmix": (open_unmix(mixture, psd, updates), peer_repeats)} if with_open_unmix else {}
     backends = {"PyTorch": ("torch", "cpu"), "CPU kernel": ("numba", "cpu")}
     if torch.cuda.is_available():
         backends |= {"PyTorch on the GPU": ("torch", "cuda"), "Triton": ("triton", "cuda")}
@@ -87,8 +87,9 @@ if __name__ == "__main__":
     parser.add_argument("--chime", type=Path, help="CHiME-3, in place of that song in a simulated room")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--peer-repeats", type=int, default=3)
+    parser.add_argument("--skip-open-unmix", action="store_true", help="it takes minutes, and 6 GB")
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     for case in arguments.case or CASES:
         root = arguments.songs if case == "stereo" else arguments.chime
-        benchmark(case, root, arguments.repeats, arguments.peer_repeats)
+        benchmark(case, root, arguments.repeats, arguments.peer_repeats, case == "stereo" and not arguments.skip_open_unmix)
