@@ -92,4 +92,6 @@ if __name__ == "__main__":
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     for case in arguments.case or CASES:
         root = arguments.songs if case == "stereo" else arguments.chime
-        benchmark(case, root, arguments.repeats, arguments.peer_repeats, case == "stereo" and not arguments.skip_open_unmix)
+        benchmark(
+            case, root, arguments.repeats, arguments.peer_repeats, case == "stereo" and not arguments.skip_open_unmix
+        )

@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
 import lightning_sep as ls
-from lightning_sep.spatial.array.geometry import as_geometry
+from lightning_sep.spatial.array.geometry import as_geometry, positions
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -39,3 +40,21 @@ def test_a_table_as_people_save_it(tmp_path, text, encoding):
 def test_a_table_with_a_gap_is_refused(tmp_path, text, message):
     with pytest.raises(ls.LightningSepError, match=message):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "sep=;\nArray of the meeting room\n\nname;x;y;z\n;m;m;m\nleft;-0,1;0;0\nright;0,1;0;0\n",
+        "name,X (mm),Y (mm)\nleft,-100,0\nright,100,0\nTotal,0,0\n",
+        "x\ty\ncm\tcm\n-10\t0\n10\t0\n",
+    ],
+)
+def test_titles_units_and_totals_are_no_microphones(tmp_path, text):
+    (tmp_path / "array.csv").write_text(text)
+    np.testing.assert_allclose(positions(as_geometry(tmp_path / "array.csv")), [[-0.1, 0, 0], [0.1, 0, 0]])
+
+
+def test_an_array_of_20_m_gets_a_warning_about_units():
+    with pytest.warns(UserWarning, match="20 m across"):
+        as_geometry([[-10, 0], [10, 0]])
