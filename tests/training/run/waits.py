@@ -1,6 +1,7 @@
 """Counting, on a CPU, the times that a step would make the host wait for a GPU."""
 
 import json
+import traceback
 from pathlib import Path
 
 import torch
@@ -17,6 +18,12 @@ def mark(values):
             value.on_device = True
 
 
+def exchanging_over_gloo():
+    """There torch names the device too, and it is the CPU even on a machine with GPUs."""
+    frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "all_gather_object")
+    return any(torch.distributed.get_backend(frame.f_locals["group"]) == "gloo" for frame in frames)
+
+
 class Following(TorchFunctionMode):
     """A tensor is on the device if it was made there, or from one that is. Reading it waits, as does sending one."""
 
@@ -26,7 +33,7 @@ class Following(TorchFunctionMode):
 
     def __torch_function__(self, function, types, arguments=(), named=None):
         result, name = function(*arguments, **(named or {})), getattr(function, "__name__", "")
-        placed = (named or {}).get("device") is not None
+        placed = (named or {}).get("device") is not None and not exchanging_over_gloo()
         given = any(
             getattr(each, "on_device", False) for each in tree_leaves((arguments, named)) if torch.is_tensor(each)
         )
