@@ -32,8 +32,9 @@ def _transcripts(folder: Path, names: set[str]) -> dict[str, str] | None:
     found: dict[str, str] = {}
     for path in (paths := [path for path in paths if not io.is_hidden(path)]):
         rows = [row.cells for row in read_rows(path) if names & set(row.cells)] if path.suffix == ".tsv" else []
-        lines = [line.split(None, 1) for line in read_text(path).splitlines()]
-        if not rows or not any("\t" in line or ";" in line or "," in line for line in read_text(path).splitlines()):
+        text = read_text(path)
+        if not rows or not any(mark in text for mark in "\t;,"):
+            lines = [line.split(None, 1) for line in text.splitlines()]
             found |= {line[0]: line[1].strip() for line in lines if len(line) > 1}
             continue
         # Of the other columns, the text is the one with the most words.

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 
 from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES
+from lightning_sep.tables import words
 
 SEPARATORS = " -_."
 _SPLITS = {**SPLIT_NAMES, "tr": "train", "cv": "valid", "dt": "valid", "tt": "test", "et": "test"}
@@ -19,10 +20,6 @@ _SOURCES = (
     "dialog|dialogue|talker|noise|background|foreground|ambience|interference|interferer|effect|sfx|fx|"
     "s|src|source|spk|speaker|stem"
 )
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name.casefold())
 
 
 @functools.lru_cache(4096)
@@ -54,7 +51,7 @@ def exact_split(name: str) -> str | None:
 
 
 def splits_named(name: str) -> set[str]:
-    return {split for word in _words(name) if (split := _SPLITS.get(re.sub(r"(set)?\d*$", "", word)))}
+    return {split for word in words(name) if (split := _SPLITS.get(re.sub(r"(set)?\d*$", "", word)))}
 
 
 @functools.lru_cache(4096)
@@ -62,7 +59,7 @@ def split_and_source(folder: str) -> tuple[str, str] | None:
     """Of a name like "tr", "train-100" or "clean_trainset_28spk_wav". The source may be empty."""
     if len(splits := splits_named(folder)) != 1:
         return None
-    source = "_".join(word for word in _words(folder) if not splits_named(word) and not _FILLER.fullmatch(word))
+    source = "_".join(word for word in words(folder) if not splits_named(word) and not _FILLER.fullmatch(word))
     return (splits.pop(), source) if not source or is_source(source) else None
 
 
