@@ -17,6 +17,7 @@ MOVED = {
     "cli.app": "cli.commands.options cli.commands.overview cli.commands.training cli.commands.separating "
     "cli.commands.scoring",
     "cli.data": "cli.commands.data",
+    "cli.devices": "devices",
     "cli.model": "overrides",
     "data.chime": "data.layouts.chime data.opening",
     "data.chime_layout": "data.layouts.chime_files",

@@ -8,7 +8,7 @@ import os
 import socket
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from lightning_sep.errors import LightningSepError, first_line, warn
 
 T = TypeVar("T")
 _TO_MEET, _TO_FINISH = timedelta(minutes=5), timedelta(days=30)  # a rank that dies is noticed at once
+Cores = tuple[str, frozenset[int]]  # a host, and the cores on it that a process may use
 
 
 @functools.cache
@@ -34,6 +35,17 @@ def gather(value: T) -> list[T]:
     gathered: list[Any] = [None] * dist.get_world_size()
     dist.all_gather_object(gathered, value, _on_cpu(dist.group.WORLD))
     return gathered
+
+
+def own_cores() -> Cores:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return socket.gethostname(), frozenset(cores)
+
+
+def share_of_cores(own: Cores, everyone: Sequence[Cores]) -> int:
+    """A core counts in part if other ranks may use it too. SLURM may bind each task to its own, or not bind at all."""
+    share = sum(1 / sum(host == own[0] and core in cores for host, cores in everyone) for core in own[1])
+    return max(1, min(int(share + 1e-6), int(os.environ.get("SLURM_CPUS_PER_TASK") or len(own[1]))))
 
 
 @dataclass(frozen=True)

@@ -18,12 +18,11 @@ import torch.distributed as dist
 from filelock import FileLock
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_sep.cli.devices import device_of, sharing_cores
-from lightning_sep.cli.model import describe_device
-from lightning_sep.data.workers import own_cores, share_of_cores, workers_for
+from lightning_sep.data.workers import workers_for
+from lightning_sep.devices import describe_device, device_of, sharing_cores
 from lightning_sep.errors import first_line, unknown
 from lightning_sep.files import write_text
-from lightning_sep.ranks import Ranks
+from lightning_sep.ranks import Ranks, own_cores, share_of_cores
 from lightning_sep.separation.storage import artifacts
 from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep import plugins
-from lightning_sep.cli.devices import device_of, sharing_cores
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.cli.model import describe_device, introduce, open_model, spatial_settings
+from lightning_sep.cli.model import introduce, open_model, spatial_settings
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.data.opening import READING
+from lightning_sep.devices import describe_device, device_of, sharing_cores
 from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import printable
-from lightning_sep.errors import LightningSepError, first_line, unknown
+from lightning_sep.devices import choose_device, describe_device
+from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import named_or_file, parse
 from lightning_sep.separation.chain import Separator, Speeds
@@ -40,22 +39,6 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
             raise unknown("setting", key, ["spatial", *others, *keys])
         spatial[keys[key]] = value
     return spatial
-
-
-def choose_device(device: str) -> str:
-    """`auto` is a CUDA device if there is one. Apple's GPUs lack the float64 that the EM needs."""
-    if device == "auto":
-        return "cuda" if torch.cuda.is_available() else "cpu"
-    try:
-        torch.empty(0, device=device)
-    except (RuntimeError, AssertionError) as error:
-        raise LightningSepError(f"--device {device}: {first_line(error)}") from None
-    return device
-
-
-def describe_device(device: str | torch.device) -> str:
-    is_gpu = torch.device(device).type == "cuda"
-    return f"Device: {device}" + (f" ({torch.cuda.get_device_name(device)})" if is_gpu else "")
 
 
 def introduce(separator: Separator) -> None:

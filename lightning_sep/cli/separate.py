@@ -13,9 +13,10 @@ import numpy as np
 from lightning_sep.audio.writing import FORMATS, check_format, write_stems
 from lightning_sep.cli.inputs import Recording, find_recordings
 from lightning_sep.cli.messages import printable, report
-from lightning_sep.cli.model import choose_device, describe_device, introduce, open_model
+from lightning_sep.cli.model import introduce, open_model
 from lightning_sep.cli.outputs import TEMPLATE, Output
 from lightning_sep.cli.systems import FromEstimates, FromModel
+from lightning_sep.devices import choose_device, describe_device
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.overrides import data_settings
 from lightning_sep.progress import progress

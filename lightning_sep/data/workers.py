@@ -2,29 +2,16 @@
 
 import os
 import signal
-import socket
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from multiprocessing import resource_tracker
 
 from lightning_sep import plugins
-from lightning_sep.ranks import gather
+from lightning_sep.ranks import gather, own_cores, share_of_cores
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)]
 _CAN_BLOCK = hasattr(signal, "sigwaitinfo")
-Cores = tuple[str, frozenset[int]]  # a host, and the cores on it that a process may use
-
-
-def own_cores() -> Cores:
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    return socket.gethostname(), frozenset(cores)
-
-
-def share_of_cores(own: Cores, everyone: Sequence[Cores]) -> int:
-    """A core counts in part if other ranks may use it too. SLURM may bind each task to its own, or not bind at all."""
-    share = sum(1 / sum(host == own[0] and core in cores for host, cores in everyone) for core in own[1])
-    return max(1, min(int(share + 1e-6), int(os.environ.get("SLURM_CPUS_PER_TASK") or len(own[1]))))
 
 
 def workers_for(cores: int, on_cpu: bool) -> int:

@@ -1,10 +1,8 @@
 """Compiled algebra on a block of Hermitian matrices, one per frame, in the packed layout of `em.rule`."""
 
-from numba import njit
 from numpy import ndarray
 
-# Sums may be reordered and fused, but NaN and infinity keep their meaning.
-compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+from lightning_sep.spatial.compiled import compiled
 
 
 @compiled

@@ -1,13 +1,17 @@
 """The inner loops of localisation, compiled."""
 
+from functools import partial
+
 import numpy as np
-from numba import njit
+
+from lightning_sep.spatial.compiled import compiled
 
 PHASE_BITS = 16
 TABLE_BITS = 10
+_fast = partial(compiled, fastmath=True)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@_fast
 def angular_spectrum(phases: np.ndarray, offsets: np.ndarray, table: np.ndarray) -> np.ndarray:
     """Σ_f table[phase - offset], with angles as uint16 so that they wrap by themselves.
 
@@ -23,7 +27,7 @@ def angular_spectrum(phases: np.ndarray, offsets: np.ndarray, table: np.ndarray)
     return scores
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@_fast
 def _spread(total: np.ndarray, origin: np.ndarray, cost: float) -> None:
     """In place along the first axis: each cell gets the best of all cells, less `cost` per step, and its origin."""
     count = len(total)
@@ -35,7 +39,7 @@ def _spread(total: np.ndarray, origin: np.ndarray, cost: float) -> None:
                 total[row, column], origin[row, column] = moved, origin[other, column]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@_fast
 def best_path(
     spectra: np.ndarray, places: np.ndarray, prior: np.ndarray, row_cost: float, column_cost: float
 ) -> tuple[np.ndarray, float]:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from lightning_sep.spatial.compiled import compiled
 from lightning_sep.spatial.em.adjoint_frames import add_product, add_scaled, add_symmetric, add_traces, pass_terms
 from lightning_sep.spatial.em.kernel import copy, left_divide, load, load_complex, multiply, spectra_terms
 from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
-from lightning_sep.spatial.packed_kernel import accumulate, apply, compiled, mix, pack, solve, unpack
+from lightning_sep.spatial.packed_kernel import accumulate, apply, mix, pack, solve, unpack
 
 
 class _Row(NamedTuple):

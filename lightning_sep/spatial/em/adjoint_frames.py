@@ -2,8 +2,9 @@
 
 from numpy import ndarray
 
+from lightning_sep.spatial.compiled import compiled
 from lightning_sep.spatial.em.kernel import add_outer
-from lightning_sep.spatial.packed_kernel import apply, compiled, solve
+from lightning_sep.spatial.packed_kernel import apply, solve
 
 
 @compiled

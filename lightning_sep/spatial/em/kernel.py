@@ -8,8 +8,9 @@ zero mixture, a unit PSD and zero weight.
 import numpy as np
 from numpy import ndarray
 
+from lightning_sep.spatial.compiled import compiled
 from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
-from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, pack, solve, unpack
+from lightning_sep.spatial.packed_kernel import accumulate, mix, pack, solve, unpack
 
 
 @compiled

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from lightning_sep.audio.stft import power
+from lightning_sep.devices import needs_float64
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Count, NonNegative, Positive, checked
+from lightning_sep.spatial.compiled import calls_kernels
 from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs, frame_mask
@@ -65,6 +67,8 @@ class MultichannelEM(SpatialStage):
     def extra_repr(self) -> str:
         return f"spatial_updates={self.spatial_updates}, update={self.update!r}"
 
+    @calls_kernels
+    @needs_float64
     def run(
         self,
         mixture: Tensor,

@@ -1,8 +1,5 @@
 """Runs the CPU kernels on tensors, with the frequencies shared among PyTorch's number of threads."""
 
-import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -10,27 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_sep.spatial.compiled import block_width, over_frequencies
 from lightning_sep.spatial.em import adjoint, kernel, with_adjoint
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.em.with_adjoint import Kept, Kernels, Problem
-
-_LEAST_WORK = 2**15  # below this many values, starting a thread costs more than it saves
-_WIDEST_BLOCK = 256
-
-
-def block_width(frames: int) -> int:
-    """Equal blocks with little padding, in whole unrolled vectors of 16."""
-    blocks = max(1, math.ceil(frames / _WIDEST_BLOCK))
-    return 16 * max(1, math.ceil(frames / blocks / 16))
-
-
-def over_frequencies(bins: int, values: int, *tasks: Callable[[int, int], None]) -> None:
-    """Run each task in turn on ranges [low, high) that cover the bins. `values` is the size of the input."""
-    threads = max(1, min(torch.get_num_threads(), bins, values // _LEAST_WORK))
-    edges = [bins * index // threads for index in range(threads + 1)]
-    with ThreadPoolExecutor(threads) as pool:
-        for task in tasks:
-            list((pool.map if threads > 1 else map)(task, edges, edges[1:]))
 
 
 def _zeros(like: np.ndarray, *shape: int, wanted: bool = True) -> np.ndarray:

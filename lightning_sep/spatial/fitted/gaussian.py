@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.spatial import hermitian
+from lightning_sep.spatial.compiled import block_width, calls_kernels, over_frequencies
 
 
 class Statistics(NamedTuple):
@@ -31,15 +32,15 @@ class Observation:
     """
 
     def __init__(self, vectors: Tensor) -> None:
-        from lightning_sep.spatial.em import numba_backend
         from lightning_sep.spatial.fitted import gaussian_kernel  # Numba is slow to import
 
         self.vectors, frames = vectors, vectors.shape[-1]
-        width = numba_backend.block_width(frames)
+        width = block_width(frames)
         planes = torch.nn.functional.pad(torch.cat([vectors.real, vectors.imag]).double(), (0, -frames % width))
         self._blocks = planes.unflatten(-1, (-1, width)).permute(1, 2, 0, 3).contiguous().numpy()
-        self._kernel, self._share = gaussian_kernel.run, numba_backend.over_frequencies
+        self._kernel = gaussian_kernel.run
 
+    @calls_kernels
     def statistics(
         self, psd: Tensor, covariance: Tensor, noise: Tensor, weights: Tensor | None = None, traces: bool = False
     ) -> Statistics:
@@ -50,7 +51,7 @@ class Observation:
             covariance.new_zeros(2, bins, len(weights), planes), psd.new_empty(2, sources * traces, *psd.shape[1:])
         )
         arrays: Any = (tensor.contiguous().numpy() for tensor in (psd, covariance, noise, weights, *found))
-        self._share(bins, self._blocks.size, partial(self._kernel, self._blocks, *arrays))
+        over_frequencies(bins, self._blocks.size, partial(self._kernel, self._blocks, *arrays))
         found.sums[1].neg_()
         return found
 

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy import ndarray
 
-from lightning_sep.spatial.packed_kernel import accumulate, compiled, mix, solve
+from lightning_sep.spatial.compiled import compiled
+from lightning_sep.spatial.packed_kernel import accumulate, mix, solve
 
 
 @compiled

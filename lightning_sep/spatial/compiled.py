@@ -1,0 +1,73 @@
+"""How every CPU kernel is compiled, cached, shared among threads and kept from `torch.compile`.
+
+Numba is slow to import, so a file of kernels is imported inside the function that first needs it.
+"""
+
+import contextlib
+import functools
+import math
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+
+from lightning_sep.errors import warn
+from lightning_sep.files import cache_dir
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_LEAST_WORK = 2**15  # below this many values, starting a thread costs more than it saves
+_WIDEST_BLOCK = 256
+# Sums may be reordered and fused, but NaN and infinity keep their meaning.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+@functools.cache
+def _warn_of_no_cache() -> None:
+    warn(f"{cache_dir()} cannot be written, so kernels are compiled at every start; set LIGHTNING_SEP_CACHE")
+
+
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Numba's `njit`, cached where Numba would cache it, else in our cache folder, else not at all."""
+    import numba
+
+    config: Any = numba.config
+    jit, given = functools.partial(numba.njit, function, **_OPTIONS | options), config.CACHE_DIR
+    try:
+        for folder in (given, str(cache_dir() / "numba")):
+            config.CACHE_DIR = folder  # read once, while decorating
+            with contextlib.suppress(RuntimeError):  # no folder that it tried can be written
+                return jit(cache=True)
+    finally:
+        config.CACHE_DIR = given
+    _warn_of_no_cache()
+    return jit()
+
+
+def calls_kernels(function: Callable[P, T]) -> Callable[P, T]:
+    """`torch.compile` runs `function` as it is, with all that it calls. It would crash in tracing Numba."""
+
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        # `disable` imports the compiler, which takes seconds. Until something else has, nothing is being compiled.
+        run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return run(*arguments, **keywords)
+
+    return call
+
+
+def block_width(frames: int) -> int:
+    """Equal blocks with little padding, in whole unrolled vectors of 16."""
+    blocks = max(1, math.ceil(frames / _WIDEST_BLOCK))
+    return 16 * max(1, math.ceil(frames / blocks / 16))
+
+
+def over_frequencies(bins: int, values: int, *tasks: Callable[[int, int], None]) -> None:
+    """Run each task in turn on ranges [low, high) that cover the bins. `values` is the size of the input."""
+    threads = max(1, min(torch.get_num_threads(), bins, values // _LEAST_WORK))
+    edges = [bins * index // threads for index in range(threads + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        for task in tasks:
+            list((pool.map if threads > 1 else map)(task, edges, edges[1:]))
