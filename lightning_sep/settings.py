@@ -47,6 +47,10 @@ def setting_names(target: Callable[..., Any]) -> list[str]:
     return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
 
 
+def is_ours(cls: type) -> bool:
+    return cls.__module__.startswith("lightning_sep.")
+
+
 def _recording(init: Init, check: bool) -> Init:
     signature = inspect.signature(init)
     names = list(signature.parameters)[1:]
@@ -66,7 +70,7 @@ def _recording(init: Init, check: bool) -> Init:
         init(self, **settings)
         self.settings = settings
 
-    vars(wrapper)["records_settings"] = True
+    vars(wrapper).update(records_settings=True, checks=check)
     return wrapper  # type: ignore[return-value]
 
 
@@ -133,7 +137,7 @@ class Registry(Generic[T]):
         cls = self[settings.pop("name", None)]
         accepted = setting_names(cls)
         arguments = {**{key: value for key, value in context.items() if key in accepted}, **settings}
-        if not self.extensible or cls.__module__.startswith("lightning_sep."):
+        if not self.extensible or is_ours(cls):
             return cls(**arguments)
         import torch
 

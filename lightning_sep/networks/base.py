@@ -4,20 +4,49 @@ A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them 
 recorded for the model file, so they must be plain data; `settings.checked` also checks them against their annotations.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextvars import ContextVar
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
+from lightning_sep.editing import Editable
 from lightning_sep.settings import Registry
+from lightning_sep.spatial import hermitian
+from lightning_sep.spatial.exchange import Context, Estimate
 from lightning_sep.spatial.stage import SpatialResult
 
+_NOISE_FRAMES = ContextVar("noise_frames", default=0)
 
-class Network(nn.Module):
-    settings: dict[str, Any]
 
+class _NoiseFrames:
+    """`Context.noise_frames` as an attribute, for estimators whose methods take no context."""
+
+    def __get__(self, estimator: object, kind: object = None) -> int:
+        return _NOISE_FRAMES.get()
+
+
+def _told(context: Context, method: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    if not context.noise_frames:
+        return method(*arguments)
+    token = _NOISE_FRAMES.set(context.noise_frames)
+    try:
+        return method(*arguments)
+    finally:
+        _NOISE_FRAMES.reset(token)
+
+
+def from_images(images_of: Callable[[Tensor], Tensor], mixture: Tensor, context: Context) -> Estimate:
+    """The estimate of a network that maps any mixture to images. Its PSDs are those of what the networks hear."""
+    heard = context.heard(mixture)
+    images = partial(images_of, mixture)
+    return Estimate(None if heard is mixture else lambda _: power(images_of(heard)).mean(dim=2), images)
+
+
+class Network(Editable, nn.Module):
     def source_axes(self) -> dict[str, int]:
         """The tensors of `state_dict` that hold an equal block for each source, with the axis of the blocks."""
         return {}
@@ -79,8 +108,16 @@ class Network(nn.Module):
 
 
 class Estimator(Network):
+    """The chain calls `first_estimate`. A subclass that needs no context implements `forward` instead."""
+
     last_is_remainder = False  # whether the last source has no head, and is what the others leave
-    noise_frames = 0  # at the start of a recording, known to hold no speech; see `Separator.after_context`
+    hears_waveforms = False  # whether it has `waveforms` and a `segment_length`, as a `WaveformEstimator` does
+    any_sources = False  # whether it estimates whichever sources the context names, so that turns may choose them
+    noise_frames = _NoiseFrames()
+
+    def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
+        """mixture: complex (batch, channel, frequency, frame), after the front stages."""
+        return Estimate(_told(context, self, context.heard(mixture)))
 
     def forward(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> PSDs, real (batch, source, frequency, frame)"""
@@ -91,6 +128,17 @@ class ComplexEstimator(Estimator):
     """An estimator with images of its own, which `spatial=direct` takes as they are."""
 
     channels_heard: int | None = None  # for the PSDs, hear only this many channels, those of middling loudness
+
+    def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
+        heard = context.heard(mixture)
+        from_own = heard is mixture and self.channels_heard is None and type(self).forward is ComplexEstimator.forward
+
+        def psd(images: Tensor | None) -> Tensor:
+            if from_own and images is not None:
+                return _told(context, self.psd, images, mixture)
+            return _told(context, self, heard)
+
+        return Estimate(psd, partial(_told, context, self.images, mixture))
 
     def images(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> complex (batch, source, channel, frequency, frame)
@@ -115,6 +163,14 @@ class ComplexEstimator(Estimator):
 
 
 class Refiner(Network):
+    """The chain calls `next_estimate`. A subclass that needs only the spectra implements `forward` instead."""
+
+    reads_images = False  # whether the spatial stage before it has to make them
+
+    def next_estimate(self, mixture: Tensor, previous: Estimate, filtered: Estimate, context: Context) -> Estimate:
+        """A better estimate than `previous`, of which the spatial stage has made `filtered`."""
+        return Estimate(self(filtered.spectra, context.heard(mixture)), spatial_covariance=filtered.spatial_covariance)
+
     def forward(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         """A spatial stage's power spectra (batch, source, frequency, frame) and the mixture -> better PSDs."""
         raise NotImplementedError
@@ -125,6 +181,17 @@ class Refiner(Network):
 
 class ImageRefiner(Refiner):
     """A refiner that sees all that the spatial stage made, and every channel."""
+
+    reads_images = True
+
+    def next_estimate(self, mixture: Tensor, previous: Estimate, filtered: Estimate, context: Context) -> Estimate:
+        spectra, covariance = filtered.spectra, filtered.spatial_covariance
+        if spectra is not None and covariance is not None:  # without 1.21 the covariances hold a part of the power
+            level = hermitian.trace(covariance) / covariance.shape[-1]
+            covariance = covariance / level[..., None, None]
+            spectra = spectra * level[..., None].to(spectra.dtype).to(spectra.device)
+        psd = self.refine(previous.psd, SpatialResult(filtered.images, spectra, covariance), mixture)
+        return Estimate(psd, spatial_covariance=covariance)
 
     def refine(self, psd: Tensor, filtered: SpatialResult, mixture: Tensor) -> Tensor:
         """PSDs (batch, source, frequency, frame) and what they gave -> better PSDs, as powers of the images.

@@ -5,9 +5,10 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator
+from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, from_images
 from lightning_sep.settings import Count, Size, checked
 from lightning_sep.spatial import hermitian
+from lightning_sep.spatial.exchange import Context, Estimate
 from lightning_sep.spatial.fitted import nmf
 from lightning_sep.spatial.fitted.fasst import anneal
 from lightning_sep.spatial.fitted.fasst_em import SubsourceEM
@@ -27,7 +28,7 @@ def spatial_model(images: Tensor) -> Tensor:
 class NMFBaseline(ComplexEstimator):
     """Speech and noise by SSEM, on the CPU. The speech's bases and spatial covariances are learnt from a corpus.
 
-    The noise's start from the `noise_frames` before the speech, or without any from the quietest fifth of the frames.
+    The noise's start from the stretch of noise alone, or without one from the quietest fifth of the frames.
 
     Args:
         channels: of the array, whose channels a front end should align.
@@ -71,10 +72,10 @@ class NMFBaseline(ComplexEstimator):
         )
         self.fitted.fill_(True)
 
-    def _separate(self, mixture: Tensor) -> Tensor:
+    def _separate(self, mixture: Tensor, noise_frames: int) -> Tensor:
         """(channel, frequency, frame) with a mean power of one -> (source, channel, frequency, frame)."""
         levels, generator = power(mixture).mean(dim=0) + FLOOR, torch.Generator().manual_seed(0)
-        start = self.noise_frames if _LEAST_CONTEXT <= self.noise_frames < levels.shape[1] else 0
+        start = noise_frames if _LEAST_CONTEXT <= noise_frames < levels.shape[1] else 0
         quiet = torch.arange(start) if start else levels.sum(dim=0).argsort()[: 1 + levels.shape[1] // 5]
         drawn = nmf.random_factor(len(levels), self.noise_components, generator=generator)
         typical = levels[:, quiet].mean(dim=1, keepdim=True)
@@ -88,12 +89,15 @@ class NMFBaseline(ComplexEstimator):
         before = torch.stack([torch.zeros_like(mixture[..., :start]), mixture[..., :start]])
         return torch.cat([before, anneal(em, self.iterations)], dim=-1)
 
+    def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
+        return from_images(lambda heard: self.images(heard, context.noise_frames), mixture, context)
+
     @torch.no_grad()
-    def images(self, mixture: Tensor) -> Tensor:
+    def images(self, mixture: Tensor, noise_frames: int = 0) -> Tensor:
         self.check(mixture.shape[1])
         found = mixture.new_zeros(len(mixture), 2, *mixture.shape[1:])
         for item, spectrum in enumerate(mixture.cpu()):
             if (level := float(power(spectrum.to(torch.complex128)).mean()) ** 0.5) > 0:
                 with torch.autocast("cpu", enabled=False):
-                    found[item] = self._separate((spectrum / level).to(torch.complex64)) * level
+                    found[item] = self._separate((spectrum / level).to(torch.complex64), noise_frames) * level
         return found

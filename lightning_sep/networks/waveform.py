@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks.base import Estimator
+from lightning_sep.networks.base import Estimator, from_images
+from lightning_sep.spatial.exchange import Context, Estimate
 
 # Surround layouts in WAV order. The centre and the LFE are no stereo pair: together, a singer would be hard left.
 _SURROUND = {
@@ -49,6 +50,8 @@ class WaveformEstimator(Estimator):
             is the projection onto stems that add up, and so cannot raise the total squared error.
     """
 
+    hears_waveforms = True
+
     def __init__(
         self,
         sources: int,
@@ -65,6 +68,10 @@ class WaveformEstimator(Estimator):
         self.segment_length = max(1, segment_length)
         self.stride = max(1, stride or self.segment_length * 3 // 4)
         self.residual = list(residual or [1 / sources] * sources)
+
+    def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
+        stft = context.stft
+        return from_images(lambda heard: stft(self.waveforms(stft.inverse(heard, context.length))), mixture, context)
 
     def predict(self, waveform: Tensor) -> Tensor:
         """(batch, `channels`, sample) -> (batch, source, `channels`, sample)"""

@@ -1,22 +1,32 @@
-"""Spatial stages: a mixture and source spectra in, source images out. Importing one registers its name."""
+"""Front stages and spatial stages: tensors in, tensors out. Importing one registers its name."""
 
+from lightning_sep.spatial.array.front_end import FrontEnd
 from lightning_sep.spatial.direct import DirectEstimates
 from lightning_sep.spatial.em.layer import MultichannelEM
+from lightning_sep.spatial.exchange import Context, Estimate, Turn
 from lightning_sep.spatial.fitted.cnmf import CNMF
 from lightning_sep.spatial.fitted.fasst import BAEM, SSEM
 from lightning_sep.spatial.fitted.mnmf import PanningMNMF
+from lightning_sep.spatial.front import FRONT_STAGES, FrontStage, Prepared
 from lightning_sep.spatial.mask import RatioMask
 from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage
 
 __all__ = [
     "BAEM",
     "CNMF",
+    "FRONT_STAGES",
     "SPATIAL_STAGES",
     "SSEM",
+    "Context",
     "DirectEstimates",
+    "Estimate",
+    "FrontEnd",
+    "FrontStage",
     "MultichannelEM",
     "PanningMNMF",
+    "Prepared",
     "RatioMask",
     "SpatialResult",
     "SpatialStage",
+    "Turn",
 ]

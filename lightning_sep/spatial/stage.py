@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lightning_sep.editing import Editable
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Registry
+from lightning_sep.spatial.exchange import Context, Estimate
 
 
 @dataclass(frozen=True)
 class SpatialResult:
-    """The outputs of a spatial stage; those not asked for are None.
+    """What a spatial stage's `run` returns; the fields not asked for are None.
 
     images: complex (batch, source, channel, frequency, frame)
     spectra: real (batch, source, frequency, frame), the power spectra that a refiner takes
@@ -24,20 +25,46 @@ class SpatialResult:
     spectra: Tensor | None = None
     spatial_covariance: Tensor | None = None
 
+    def as_estimate(self) -> Estimate:
+        return Estimate(None, self.images, self.spatial_covariance, self.spectra)
 
-class SpatialStage(nn.Module):
-    """Filters a mixture, given an estimate of each source's power spectral density. Subclasses implement `run`."""
 
-    settings: dict[str, Any]
-    takes_images = False  # whether `psd` may be a network's complex estimates
+class SpatialStage(Editable, nn.Module):
+    """Filters a mixture, given an estimate of its sources.
+
+    The chain calls `filtered_estimate` and `traced_estimates`. A subclass that needs only the PSDs implements `run`
+    instead, and perhaps `trace`, to which those two then translate.
+    """
+
+    takes_images = False  # whether it wants an estimator's own images, where there are any
     differentiable = True
     needs_whole = False  # whether a long recording may not be cut into blocks
+    adds_up = True  # False if it removes sound for good; the chain then gives one signal per source
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """`stage.spatial_updates = 8` must reach the model file too."""
-        if name in self.__dict__.get("settings", {}):
-            self.settings[name] = value
-        super().__setattr__(name, value)
+    def keeps_order(self, context: Context) -> bool:
+        """Whether it tells the sources apart by itself, and always in the same order."""
+        return bool(context.turns or getattr(self, "settings", {}).get("positions"))
+
+    def _as_psd(self, estimate: Estimate) -> Tensor:
+        images = estimate.images if self.takes_images else None
+        return estimate.psd if images is None else images
+
+    def filtered_estimate(
+        self, mixture: Tensor, estimate: Estimate, context: Context, *, images: bool = True, spectra: bool = False
+    ) -> Estimate:
+        """complex (batch, channel, frequency, frame) -> an estimate with the `images` and `spectra` asked for."""
+        start = estimate.spatial_covariance
+        return self.run(
+            mixture, self._as_psd(estimate), spatial_covariance=start, images=images, spectra=spectra
+        ).as_estimate()
+
+    def traced_estimates(self, mixture: Tensor, estimate: Estimate, context: Context) -> Iterator[tuple[int, Estimate]]:
+        """The images after each of the stage's updates, with their number. The last equal `filtered_estimate`'s."""
+        if type(self).trace is SpatialStage.trace:
+            yield 0, self.filtered_estimate(mixture, estimate, context)
+            return
+        for update, result in self.trace(mixture, self._as_psd(estimate), estimate.spatial_covariance):
+            yield update, result.as_estimate()
 
     def run(
         self,

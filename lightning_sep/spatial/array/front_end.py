@@ -3,17 +3,20 @@
 The EM's covariances do not change over time, so a moving talker has to be held still for it.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_sep.audio.stft import STFT, power
+from lightning_sep.errors import warn
 from lightning_sep.settings import Positive, checked
 from lightning_sep.spatial.array import localization
 from lightning_sep.spatial.array.geometry import SOUND_SPEED, Geometry, distances, positions
+from lightning_sep.spatial.compiled import calls_kernels
+from lightning_sep.spatial.exchange import Context
+from lightning_sep.spatial.front import FRONT_STAGES, FrontStage, Prepared
 from lightning_sep.spatial.mask import ratio_mask
 
 
@@ -51,7 +54,8 @@ class Alignment:
         return restored + ratio_mask(power(images).sum(dim=2, keepdim=True)) * failed[:, None]
 
 
-class FrontEnd:
+@FRONT_STAGES.register("alignment")
+class FrontEnd(FrontStage):
     """Finds the failed microphones and the talker's delays.
 
     Args:
@@ -60,19 +64,31 @@ class FrontEnd:
         detect_failures: leave out the channels that do not correlate with the rest.
     """
 
-    settings: dict[str, Any]
+    key = "front_end"
 
     @checked
     def __init__(self, array: Geometry = None, max_delay: Positive = 0.003, detect_failures: bool = True) -> None:
         self.array, self.max_delay, self.detect_failures = array, max_delay, detect_failures
 
+    def prepare(self, mixture: Tensor, context: Context) -> Prepared:
+        alignment = self(mixture, context.stft, context.sample_rate)
+        if context.reference and not alignment.working[:, context.reference - 1].all():
+            warn("the reference microphone seems to have failed; choose another with reference=N")
+        if context.reverberant is not None:
+            context = replace(context, reverberant=alignment.apply(context.reverberant))
+        return Prepared(alignment.apply(mixture), context, alignment)
+
+    def heard(self, spectrum: Tensor) -> Tensor:
+        return delay_and_sum(spectrum)
+
+    @calls_kernels
     def __call__(self, mixture: Tensor, stft: STFT, sample_rate: int) -> Alignment:
         """mixture: complex (batch, channel, frequency, frame), made by `stft`. No gradient flows through the delays."""
         frequencies = np.arange(stft.bins) * sample_rate / stft.n_fft
         found = [self._locate(item, frequencies, stft.hop / sample_rate) for item in mixture.numpy(force=True)]
-        delays, working = (torch.from_numpy(np.stack(part)).to(mixture.device) for part in zip(*found, strict=True))
-        delays = delays.to(mixture.real.dtype)
-        angle = delays[:, :, None] * torch.from_numpy(2 * np.pi * frequencies).to(delays)[:, None]
+        delays, working = (torch.from_numpy(np.stack(part)) for part in zip(*found, strict=True))
+        delays, working = delays.to(mixture.real.dtype).to(mixture.device), working.to(mixture.device)
+        angle = delays[:, :, None] * torch.tensor(2 * np.pi * frequencies, dtype=delays.dtype).to(delays)[:, None]
         shift = torch.complex(angle.cos(), angle.sin()) * working[..., None, None]
         return Alignment(delays, working, shift, mixture)
 

@@ -1,0 +1,113 @@
+"""What the parts of a chain hand each other, an `Estimate`, and what they are told, a `Context`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from lightning_sep.audio.stft import STFT, power
+from lightning_sep.errors import LightningSepError
+
+
+@dataclass(frozen=True)
+class Turn:
+    """One talker speaks from `start` to `end`, in seconds. `recording`, `words` and `id` are as a file gave them."""
+
+    talker: str
+    start: float
+    end: float
+    recording: str = ""
+    words: str | None = None
+    id: str | None = None
+
+
+def unchanged(spectrum: Tensor) -> Tensor:
+    return spectrum
+
+
+@dataclass(frozen=True, kw_only=True)
+class Context:
+    """What is known about a mixture besides its samples. Times count from the mixture's first sample.
+
+    A caller may give these:
+        turns: who speaks when. A turn's talker is the name of a source. Turns may reach past either end.
+        noise_seconds: the mixture begins with this much of the noise alone.
+        reference: the microphone, counted from 1 among the mixture's channels, at which a chain that gives one signal
+            per source gives it. With None, the parts choose.
+
+    The chain fills in the rest:
+        sample_rate, length, stft: the mixture is this transform of `length` samples.
+        sources: the names of what the parts estimate, in order.
+        heard: maps (..., channel, frequency, frame) to what the networks hear of it: after an alignment, the
+            delay-and-sum.
+        reverberant: the mixture as it would be without the front stages that dereverberate, if there are any.
+    """
+
+    turns: tuple[Turn, ...] = ()
+    noise_seconds: float = 0.0
+    reference: int | None = None
+    sample_rate: int = 16000
+    length: int = 0
+    stft: STFT = field(default_factory=STFT, compare=False)
+    sources: tuple[str, ...] = ()
+    heard: Callable[[Tensor], Tensor] = unchanged
+    reverberant: Tensor | None = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "turns", tuple(self.turns))
+        if self.reference is not None and self.reference < 1:
+            raise LightningSepError(f"reference={self.reference}: microphones are counted from 1")
+
+    @property
+    def noise_frames(self) -> int:
+        return max(0, int(self.noise_seconds * self.sample_rate) // self.stft.hop)
+
+    def moved(self, seconds: float, speed: float = 1.0) -> "Context":
+        """For the audio from `seconds` on, played at `speed`."""
+        turns = (replace(t, start=(t.start - seconds) / speed, end=(t.end - seconds) / speed) for t in self.turns)
+        return replace(self, turns=tuple(turns), noise_seconds=max(0.0, self.noise_seconds - seconds) / speed)
+
+
+@dataclass(init=False, eq=False, repr=False)  # so that `needs_float64` finds its tensors
+class Estimate:
+    """What a chain believes about its sources so far.
+
+    psd: real (batch, source, frequency, frame). Unless it is given, it is the images' mean power over the channels.
+    images: complex (batch, source, channel, frequency, frame), or None. A beamformer's have one channel.
+    spatial_covariance: complex128 (batch, source, frequency, channel, channel), or None.
+    spectra: real like `psd`, or None: the unconstrained power spectra that a spatial stage makes for a refiner.
+
+    `psd` and `images` may be given as functions, which run when the field is first read: a network's images cost more
+    than its PSDs, and most spatial stages do not read them. The function for `psd` gets the images if they have been
+    made, and otherwise None.
+    """
+
+    def __init__(
+        self,
+        psd: Tensor | Callable[[Tensor | None], Tensor] | None = None,
+        images: Tensor | Callable[[], Tensor] | None = None,
+        spatial_covariance: Tensor | None = None,
+        spectra: Tensor | None = None,
+    ) -> None:
+        self._psd, self._images = psd, images
+        self.has_images = images is not None
+        self.spatial_covariance, self.spectra = spatial_covariance, spectra
+
+    @property
+    def images(self) -> Tensor | None:
+        if callable(self._images):
+            self._images = self._images()
+        return self._images
+
+    @cached_property
+    def psd(self) -> Tensor:
+        if callable(self._psd):
+            return self._psd(None if callable(self._images) else self._images)
+        if self._psd is not None:
+            return self._psd
+        if self.images is not None:
+            return power(self.images).mean(dim=2)
+        if self.spectra is None:
+            raise LightningSepError("an Estimate needs PSDs, images or spectra")
+        return self.spectra
