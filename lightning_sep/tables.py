@@ -57,11 +57,16 @@ def _separator(lines: Sequence[str]) -> str:
 
 def read_rows(path: Path, comments_anywhere: bool = False) -> list[Row]:
     """The rows that hold anything. A line that starts with # is a comment; with `comments_anywhere`, so is any end."""
+    return rows_of(read_text(path), path, comments_anywhere)
+
+
+def rows_of(text: str, path: Path, comments_anywhere: bool = False, separator: str | None = None) -> list[Row]:
+    """`read_rows` for a file's text. The `separator` is guessed unless it is given, or the file declares it."""
     comment = re.compile(rf"{'' if comments_anywhere else '^ *'}{_COMMENT}.*|^```.*")
-    lines = [comment.sub("", line) for line in re.split(r"\r\n?|\n", read_text(path).replace("\0", ""))]
+    lines = [comment.sub("", line) for line in re.split(r"\r\n?|\n", text.replace("\0", ""))]
     if declared := re.fullmatch(r'"?sep=(.)"?[;,\s]*', lines[0], re.IGNORECASE):
         lines[0] = ""
-    separator = declared[1] if declared else _separator(lines)
+    separator = declared[1] if declared else separator or _separator(lines)
     reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, tuple(cell.strip() for cell in cells)) for cells in reader]
@@ -73,11 +78,14 @@ def read_rows(path: Path, comments_anywhere: bool = False) -> list[Row]:
 def read_table(
     path: Path, is_data: Callable[[Row], bool], is_header: Callable[[Row], bool], comments_anywhere: bool = False
 ) -> Table:
+    return table_of(read_rows(path, comments_anywhere), is_data, is_header)
+
+
+def table_of(rows: list[Row], is_data: Callable[[Row], bool], is_header: Callable[[Row], bool]) -> Table:
     """Without what stands above the header or, if there is none, above the data; and without the totals below.
 
     The header is the last row above the data that `is_header`.
     """
-    rows = read_rows(path, comments_anywhere)
     first = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
     place = next((index for index in reversed(range(first)) if is_header(rows[index])), None)
     body, units = rows[first if place is None else place + 1 :], Row(0, ())

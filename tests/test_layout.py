@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lightning_sep"
 ORDERS = {  # in each folder, a part imports only those before it. The folder's own files come before them all
-    "": "audio spatial networks metrics data simulation models separation evaluation reporting training cli",
+    "": "audio spatial networks metrics data simulation models separation meetings evaluation reporting training cli",
     "spatial": "em array fitted",
     "training": "optimization modules callbacks tracking config run launch",
 }

@@ -1,0 +1,1 @@
+"""Meetings: who speaks when, and each of their turns separated into a file."""
