@@ -23,6 +23,14 @@ _MP3_QUALITY = {"compression_level": 0.0, "bitrate_mode": "CONSTANT"}  # the hig
 _HEADROOM = 0.99
 
 
+def _clear_timestamp(path: Path) -> None:
+    """libsndfile notes the time in a float file's PEAK chunk. Without it, equal stems are equal files."""
+    with path.open("rb+") as file:
+        if (place := file.read(256).partition(b"data")[0].find(b"PEAK")) >= 0:
+            file.seek(place + 12)  # past the chunk's name, size and version
+            file.write(bytes(4))
+
+
 def _write_floats(paths: Sequence[Path], blocks: Iterable[np.ndarray], sample_rate: int, container: str) -> float:
     """Returns the peak."""
     peak = 0.0
@@ -38,6 +46,8 @@ def _write_floats(paths: Sequence[Path], blocks: Iterable[np.ndarray], sample_ra
             peak = max(peak, float(block.max(initial=0)), -float(block.min(initial=0)))
             for file, stem in zip(files, block, strict=True):
                 file.write(stem.T)
+    for path in paths:
+        _clear_timestamp(path)
     return peak
 
 
