@@ -2,6 +2,9 @@
 
 import contextlib
 import functools
+import sys
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -13,8 +16,11 @@ from lightning_sep.spatial.em.rule import LEAST_TRACE, Rule
 from lightning_sep.spatial.em.with_adjoint import Kept, Kernels, Problem
 from lightning_sep.spatial.stage import frame_mask
 
-OPTIONS = {"num_warps": 4, "maxnreg": 255, "enable_fp_fusion": True}
+OPTIONS = {"num_warps": 4, "enable_fp_fusion": True}
+_NVIDIA_OPTIONS = {"maxnreg": 255}  # a launch on ROCm refuses it
+_PATIENCE = 2.0  # seconds. Loading a kernel from Triton's cache takes less
 _ELEMENTS = 4 * 128  # of a block's matrices for all sources: few enough per thread to stay in registers
+_launched: set[tuple[object, ...]] = set()
 
 
 def runs_on(device: torch.device) -> bool:
@@ -28,25 +34,44 @@ def settings(channels: int, sources: int, rule: Rule) -> dict[str, Any]:
     """What a kernel is compiled for."""
     wide, many = (triton.next_power_of_2(count) for count in (channels, sources))
     shape = channels, sources, wide, many, min(128, max(2, _ELEMENTS // (many * wide**2)))
-    return {"shape": shape, "weighted": rule.weighted, "simplified": rule.simplified, "normalize": rule.normalize}
+    flags = {"weighted": rule.weighted, "simplified": rule.simplified, "normalize": rule.normalize}
+    # Plain integers in a tuple stop being constants once a kernel passes them on.
+    return {"shape": tuple(map(triton.language.constexpr, shape)), **flags}
+
+
+def _options(kernel: Any) -> dict[str, Any]:
+    if isinstance(kernel, triton.JITFunction) and triton.runtime.driver.active.get_current_target().backend == "cuda":
+        return OPTIONS | _NVIDIA_OPTIONS
+    return OPTIONS
+
+
+@contextlib.contextmanager
+def _explaining_the_wait(kernel: Any, *case: object) -> Iterator[None]:
+    """A line on standard error if the first launch of this case is slow, as it is when Triton has to compile it."""
+    if (kernel.__name__, *case) in _launched or not isinstance(kernel, triton.JITFunction):
+        yield
+        return
+    _launched.add((kernel.__name__, *case))
+    line = f"Compiling the EM's {kernel.__name__} kernel for this GPU. It can take minutes, and is kept for next time."
+    timer = threading.Timer(_PATIENCE, lambda: print(line, file=sys.stderr, flush=True))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def _launch(kernel: Any, problem: Problem, floor: Tensor, rule: Rule, *arguments: Tensor | int) -> None:
     (batch, sources, bins, frames), device = problem.psd.shape, problem.psd.device
     constants = floor.new_full((2,), LEAST_TRACE)
     constants[:1].fill_(rule.regularization)  # made there, since a copy from the host would wait
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(batch * bins,)](
-            *problem,
-            floor,
-            constants,
-            *arguments,
-            bins,
-            frames,
-            rule.updates,
-            **settings(problem.mixture.shape[1], sources, rule),
-            **OPTIONS,
-        )
+    channels = problem.mixture.shape[1]
+    with (
+        torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext(),
+        _explaining_the_wait(kernel, channels, sources, problem.psd.dtype, rule._replace(updates=0)),
+    ):
+        named = settings(channels, sources, rule) | _options(kernel)
+        kernel[(batch * bins,)](*problem, floor, constants, *arguments, bins, frames, rule.updates, **named)
 
 
 def forward(

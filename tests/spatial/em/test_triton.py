@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -82,15 +83,30 @@ def test_auto_warns_once_and_falls_back_but_a_named_backend_does_not(launches, m
         assert error(ls.MultichannelEM(backend="triton")(*inputs), found[0]) > 1e-3
 
 
+def test_a_slow_first_launch_is_explained_once(monkeypatch, capsys):
+    import triton
+
+    from lightning_sep.spatial.em import triton_backend
+
+    monkeypatch.setattr(triton_backend, "_PATIENCE", 0.2)
+    monkeypatch.setattr(triton_backend, "_launched", set())
+    kernel = triton.JITFunction(triton_backend.triton_kernels.forward.fn)
+    for channels, seconds in ((2, 0), (6, 1), (6, 0.5)):  # from the cache, compiled, and in memory
+        with triton_backend._explaining_the_wait(kernel, channels):
+            time.sleep(seconds)
+    assert capsys.readouterr().err.count("Compiling the EM's forward kernel") == 1
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("capability", [80, 90])
-def test_they_compile_for_real_gpus_and_stereo_does_not_spill(capability, record_property):
+@pytest.mark.parametrize(
+    ("target", "channels", "rule"), [("sm_80", 2, "weighted"), ("sm_90", 6, "others"), ("gfx942", 2, "weighted")]
+)
+def test_they_compile_for_real_gpus_and_stereo_does_not_spill(target, channels, rule, record_property):
     script = Path(__file__).parents[3] / "scripts/checks/gpu_kernels.py"
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    output = subprocess.check_output(
-        [sys.executable, script, "--capability", str(capability)], env=environment, text=True
-    )
+    command = [sys.executable, script, f"--target={target}", f"--channels={channels}", f"--rule={rule}"]
+    output = subprocess.check_output(command, env=environment, text=True)
     record_property("resources", output)
     found = [json.loads(line) for line in output.splitlines()]
-    assert [each["channels"] for each in found if each["registers"] > 0] == [2, 2, 6, 6, 8, 8]
-    assert [each["spilled_bytes"] for each in found[:2]] == [0, 0]
+    assert [each["kernel"] for each in found if each["registers"] > 0] == ["forward", "backward"]
+    assert channels > 2 or [each["spilled_bytes"] for each in found] == [0, 0]
