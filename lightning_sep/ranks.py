@@ -20,12 +20,16 @@ from lightning_sep.errors import LightningSepError, first_line, warn
 T = TypeVar("T")
 _TO_MEET, _TO_FINISH = timedelta(minutes=5), timedelta(days=30)  # a rank that dies is noticed at once
 Cores = tuple[str, frozenset[int]]  # a host, and the cores on it that a process may use
+GLOO_ADVICE = "if the nodes have several network interfaces, set GLOO_SOCKET_IFNAME to the one that joins them"
 
 
 @functools.cache
 def _on_cpu(world: Any) -> Any:
     """NCCL would wait for the device, and would not notice that a rank has gone."""
-    return world if dist.get_backend(world) == "gloo" else dist.new_group(backend="gloo")
+    try:
+        return world if dist.get_backend(world) == "gloo" else dist.new_group(backend="gloo")
+    except RuntimeError as error:
+        raise LightningSepError(f"the ranks cannot connect over gloo ({first_line(error)}); {GLOO_ADVICE}") from None
 
 
 def gather(value: T) -> list[T]:
@@ -55,6 +59,7 @@ class Ranks:
     rank: int = 0
     count: int = 1
     local: int = 0  # among those on its machine
+    unmet: int = 0  # the ranks that were started with it, if it could not reach them
 
     def gather(self, value: T) -> list[T]:
         try:
@@ -106,8 +111,9 @@ def _joined(ranks: Ranks, address: str) -> Iterator[Ranks]:
         own = dist.PrefixStore("lightning-sep", store)
         dist.init_process_group("gloo", store=own, rank=ranks.rank, world_size=ranks.count, timeout=_TO_FINISH)
     except RuntimeError as error:
-        warn(f"rank {ranks.rank} of {ranks.count} has not met the others ({first_line(error)}), and works alone")
-        yield Ranks(local=ranks.local)
+        problem = f"rank {ranks.rank} of {ranks.count} has not met the others ({first_line(error)}), and works alone"
+        warn(f"{problem}; {GLOO_ADVICE}")
+        yield Ranks(local=ranks.local, unmet=ranks.count - 1)
         return
     try:
         with contextlib.redirect_stdout(io.StringIO()) if ranks.rank else contextlib.nullcontext():

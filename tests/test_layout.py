@@ -12,7 +12,8 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lightning_sep"
 ORDERS = {  # in each folder, a part imports only those before it. The folder's own files come before them all
-    "": "audio spatial networks metrics data simulation models separation meetings evaluation reporting training cli",
+    "": "audio spatial networks metrics data simulation models separation meetings evaluation reporting training "
+    "doctor cli",
     "spatial": "em array fitted",
     "training": "optimization modules callbacks tracking config run launch",
 }
@@ -31,9 +32,10 @@ def imports(path):
 @pytest.mark.parametrize("folder", ORDERS)
 def test_imports_point_one_way(folder):
     order, prefix = ORDERS[folder].split(), ".".join(filter(None, ["lightning_sep", folder])) + "."
-    assert {path.parent.name for path in (PACKAGE / folder).glob("*/__init__.py")} == set(order)
+    assert {path.parent.name for path in (PACKAGE / folder).glob("*/__init__.py")} == set(order) - {"doctor"}
 
     def place(part):
+        part = part.removesuffix(".py")
         return order.index(part) if part in order else -1
 
     wrong = [

@@ -1,7 +1,7 @@
 """BSS Eval as a torchmetrics Metric."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torchmetrics
 from torch import Tensor
 from torchmetrics.utilities import dim_zero_cat
 
+from lightning_sep.devices import has_float64
 from lightning_sep.errors import LightningSepError
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
 from lightning_sep.metrics.statistics import median
@@ -51,6 +52,10 @@ class BSSEval(torchmetrics.Metric):
         self.metrics = [check_value("metric", metric, Metric) for metric in metrics]
         self.add_state("rows", [], dist_reduce_fx="cat")
         self.set_dtype(torch.float64)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> torch.nn.Module:
+        """It stays where it is when its owner moves to a device without float64."""
+        return super()._apply(fn, exclude_state) if has_float64(fn(torch.zeros(1, device=self.device)).device) else self
 
     def update(self, preds: Tensor, target: Tensor, names: Sequence[str] | str | None = None) -> None:
         """Estimates first, as everywhere in torchmetrics: (source, channel, sample), or a batch of those."""

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_sep.devices import for_float64
 from lightning_sep.errors import LightningSepError
 
 Signals = Tensor | np.ndarray
@@ -11,12 +12,12 @@ _BLOCK = 2**18  # samples widened to float64 at a time
 
 
 def as_pair(references: Signals, estimates: Signals) -> tuple[Tensor, Tensor]:
-    """Both as finite (source, channel, sample) tensors of one shape."""
+    """Both as finite (source, channel, sample) tensors of one shape, on a device that has float64."""
     pair = []
     for name, signals in (("references", references), ("estimates", estimates)):
-        tensor = (
-            signals.detach() if isinstance(signals, Tensor) else torch.from_numpy(np.require(signals, None, ["C", "W"]))
-        )
+        if not isinstance(signals, Tensor):
+            signals = torch.from_numpy(np.require(signals, None, ["C", "W"]))
+        tensor = for_float64(signals.detach())
         if tensor.ndim != 3 or tensor.numel() == 0 or tensor.is_complex():
             raise LightningSepError(f"{name} must be real (source, channel, sample), got shape {tuple(tensor.shape)}")
         if not all(extreme.isfinite() for extreme in torch.aminmax(tensor)):

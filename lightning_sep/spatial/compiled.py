@@ -29,10 +29,31 @@ def _warn_of_no_cache() -> None:
     warn(f"{cache_dir()} cannot be written, so kernels are compiled at every start; set LIGHTNING_SEP_CACHE")
 
 
+@functools.cache
+def _explain_waits() -> None:
+    """Have a terminal told, once, when a kernel is not in the cache."""
+    from numba.core import event
+
+    class Listener(event.Listener):
+        has_spoken = False
+
+        def on_start(self, started: Any) -> None:
+            is_ours = started.data["dispatcher"].py_func.__module__.startswith("lightning_sep.")
+            if is_ours and not self.has_spoken and sys.stderr and sys.stderr.isatty():
+                self.has_spoken = True
+                print("Compiling kernels for this CPU. It can take a minute.", file=sys.stderr, flush=True)
+
+        def on_end(self, ended: Any) -> None:
+            pass
+
+    event.register("numba:compile", Listener())
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Numba's `njit`, cached where Numba would cache it, else in our cache folder, else not at all."""
     import numba
 
+    _explain_waits()
     config: Any = numba.config
     jit, given = functools.partial(numba.njit, function, **_OPTIONS | options), config.CACHE_DIR
     try:

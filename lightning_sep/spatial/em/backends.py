@@ -1,12 +1,12 @@
 """Choosing the EM's backend. Numba and Triton are slow to import, so each waits until it is needed."""
 
-import sys
 from collections.abc import Callable
-from importlib.util import find_spec
+from importlib import import_module
 
 import torch
 from torch import Tensor
 
+from lightning_sep.devices import has_float64
 from lightning_sep.errors import LightningSepError, MissingExtra, first_line, warn
 from lightning_sep.spatial.em import torch_backend
 from lightning_sep.spatial.em.rule import Rule
@@ -19,6 +19,16 @@ _checked: set[tuple[object, ...]] = set()
 _failed: set[torch.device] = set()
 
 
+def _check_triton() -> None:
+    """Each torch needs its own version of Triton, so the advice is never to install one beside it."""
+    try:
+        version = import_module("triton").__version__
+    except ImportError:
+        raise MissingExtra("Triton is not installed; it comes with torch's GPU builds for Linux") from None
+    if tuple(map(int, version.split(".")[:2])) < (3, 4):
+        raise MissingExtra(f"Triton is {version}, and the kernels need 3.4, which comes with torch 2.8")
+
+
 def named(name: str, device: torch.device) -> Backend:
     if name == "torch":
         return torch_backend.run
@@ -28,8 +38,7 @@ def named(name: str, device: torch.device) -> Backend:
         from lightning_sep.spatial.em import numba_backend
 
         return numba_backend.run
-    if "triton" not in sys.modules and not find_spec("triton"):
-        raise MissingExtra("backend='triton' needs the triton extra: pip install triton")
+    _check_triton()
     from lightning_sep.spatial.em import triton_backend
 
     if not triton_backend.runs_on(device):
@@ -40,23 +49,25 @@ def named(name: str, device: torch.device) -> Backend:
 def disagreement(
     backend: Backend, device: torch.device, channels: int, sources: int, rule: Rule, dtype: torch.dtype = torch.float32
 ) -> float:
-    """The largest relative difference from PyTorch's operations, over all outputs and gradients of a small input."""
-    generator = torch.Generator().manual_seed(0)  # the caller's random numbers must stay as they are
+    """The largest relative difference from PyTorch on the CPU, over all outputs and gradients of a small input."""
+    generator, cpu = torch.Generator().manual_seed(0), torch.device("cpu")  # the caller's random numbers must stay
 
     def normal(*shape: int, kind: torch.dtype = dtype) -> Tensor:
-        return torch.randn(shape, dtype=kind, generator=generator, device="cpu").to(device)
+        return torch.randn(shape, dtype=kind, generator=generator, device=cpu)
 
     with torch.inference_mode(False), torch.enable_grad():
         frames = 2 * channels + 5
         inputs = normal(2, channels, 1, frames, kind=dtype.to_complex()), normal(2, sources, 1, frames).exp()
-        start = torch.eye(channels, dtype=torch.complex128, device=device).expand(2, sources, 1, -1, -1)
-        lengths = torch.tensor([frames, frames - 2], device=device)
         found, weights = [], None
-        for run in (backend, torch_backend.run):
-            mixture, psd = (tensor.clone().requires_grad_() for tensor in inputs)
-            outputs = list(vars(run(mixture, psd, start, lengths, rule._replace(updates=2), True, True)).values())
+        for run, place in ((backend, device), (torch_backend.run, cpu)):
+            mixture, psd = (tensor.to(place, copy=True).requires_grad_() for tensor in inputs)
+            start = torch.eye(channels, dtype=torch.complex128, device=place if has_float64(place) else cpu)
+            start, lengths = start.expand(2, sources, 1, -1, -1), torch.tensor([frames, frames - 2], device=place)
+            result = run(mixture, psd, start, lengths, rule._replace(updates=2), True, True)
+            outputs = [output.cpu() for output in vars(result).values()]
             weights = weights or [normal(*output.shape, kind=output.dtype) for output in outputs]
-            found.append([*(each.detach() for each in outputs), *torch.autograd.grad(outputs, (mixture, psd), weights)])
+            gradients = torch.autograd.grad(outputs, (mixture, psd), weights)
+            found.append([each.detach().cpu() for each in (*outputs, *gradients)])
     errors = [((own - wanted).norm() / wanted.norm()).double() for own, wanted in zip(*found, strict=True)]
     return float(torch.stack(errors).nan_to_num(torch.inf).max())
 

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO, mode_of
 from lightning_sep.training.callbacks.progress import ProgressBar
-from lightning_sep.training.cluster import check_task_count, under_srun, with_launcher_layout
+from lightning_sep.training.cluster import check_task_count, say, under_srun, with_launcher_layout
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.run import loops, strategies
 
@@ -35,6 +36,7 @@ _EXPECTED_WARNINGS = (
     ".*`srun` command is available",
     ".*were present in the checkpoint|Be aware that when using `ckpt_path`",
 )
+_say_once = cache(say)  # a Trainer is built for every stage
 
 
 @contextmanager
@@ -56,6 +58,18 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def _beside_apples_gpu(settings: dict[str, Any]) -> dict[str, Any]:
+    """The changes that a Mac needs. Its GPU is taken only when it is asked for, and a line says which device trains."""
+    accelerator = settings.get("accelerator", "auto")
+    if accelerator not in ("auto", "gpu", "mps") or not MPSAccelerator.is_available():
+        return {}
+    if accelerator == "auto":
+        _say_once("Training on the CPU; trainer.accelerator=mps takes Apple's GPU.")
+        return {"accelerator": "cpu"}
+    _say_once("Training on Apple's GPU; what needs float64 runs on the CPU.")
+    return {"accelerator": "mps"}
+
+
 def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], logger: Logger) -> Trainer:
     callbacks = list(callbacks)
     stopping = config["early_stopping"]
@@ -66,6 +80,7 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
         )
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in callbacks)
     settings = {"enable_progress_bar": has_bar or sys.stdout.isatty(), **with_launcher_layout(config["trainer"])}
+    settings |= _beside_apples_gpu(settings)
     if settings["enable_progress_bar"] and not has_bar:
         callbacks.append(ProgressBar())
     settings["profiler"] = strategies.profiler(settings.get("profiler"), folder)
@@ -83,9 +98,7 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
 
     try:
         trainer = build()
-        if isinstance(trainer.accelerator, MPSAccelerator):  # it has no float64, which the EM needs
-            trainer = build(accelerator="cpu")
-        elif isinstance(trainer.strategy, DDPStrategy):
+        if isinstance(trainer.strategy, DDPStrategy):
             trainer = build(strategy=strategies.ddp(settings.get("strategy", "")))
     except (ValueError, TypeError, RuntimeError) as error:
         raise LightningSepError(f"trainer: {first_line(error)}") from None
