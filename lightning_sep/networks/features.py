@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
+from lightning_sep.devices import for_float64
 from lightning_sep.errors import LightningSepError
 
 _PATCHES_AT_ONCE = 256  # bounds the memory that a long recording takes
@@ -54,12 +55,12 @@ class Standardization(nn.Module):
         self.register_buffer("fitted", torch.tensor(False))
 
     def fit(self, batches: Iterable[Tensor]) -> None:
-        rows = (batch.flatten(0, -2).double() for batch in batches)
+        rows = (for_float64(batch).flatten(0, -2).double() for batch in batches)
         sums = torch.stack([torch.stack([(row**k).sum(dim=0) for k in range(3)]) for row in rows]).sum(dim=0)
         mean, variance = sums[1] / sums[0], (sums[2] / sums[0] - (sums[1] / sums[0]) ** 2).clamp_min(0)
-        self.mean.copy_(mean)
+        self.mean.copy_(mean.to(self.mean.dtype))
         # What hardly varies (above a codec's cut-off, say) must not be blown up into noise.
-        self.scale.copy_((variance + 1e-2 * variance.mean() + 1e-12).rsqrt())
+        self.scale.copy_((variance + 1e-2 * variance.mean() + 1e-12).rsqrt().to(self.scale.dtype))
         self.fitted.fill_(True)
 
     def forward(self, features: Tensor) -> Tensor:

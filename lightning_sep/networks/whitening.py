@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor, nn
 
+from lightning_sep.devices import needs_float64
 from lightning_sep.errors import LightningSepError
 
 _CHUNK = 2048  # rows and columns per product: large enough for full BLAS speed
@@ -43,6 +44,7 @@ def streaming_moments(batches: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
     return shift + offset, products.div_(count).addr_(offset, offset, alpha=-1)
 
 
+@needs_float64
 def leading_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The largest eigenvalues (count,) and their vectors (feature, count) of a positive semi-definite matrix.
 

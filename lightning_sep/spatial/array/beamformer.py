@@ -3,7 +3,10 @@
 import torch
 from torch import Tensor
 
+from lightning_sep.devices import needs_float64
 
+
+@needs_float64
 def beamform(mixture: Tensor, mask: Tensor) -> Tensor:
     """A source's image as (Σ_n m x xᴴ)(Σ_n x xᴴ)⁻¹ x: one linear filter per frequency, so it adds no musical noise.
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
+from lightning_sep.devices import needs_float64
 from lightning_sep.spatial.mask import ratio_mask
 
 DELTA = 1e-3  # δ_cf, which keeps the logarithms finite
@@ -48,6 +49,7 @@ def weight_penalty(network: nn.Module) -> Tensor:
     return torch.stack([weight.square().sum() for weight in weights]).sum() / 2
 
 
+@needs_float64
 def target_magnitudes(images: Tensor, frames: Tensor | slice = slice(None), loading: float = 1e-5) -> Tensor:
     """√ṽ (1.19) at the chosen frames, with each source's R̃ (1.20) from all frames.
 

@@ -32,6 +32,7 @@ _EXPECTED_WARNINGS = (
     ".*module.s. in eval mode",
     ".*smaller than the logging interval",
     ".*LeafSpec",
+    ".*pin_memory.* on MPS",
     "`broadcast_buffers` is deprecated",  # its successor is missing from the older supported versions of torch
     ".*`srun` command is available",
     ".*were present in the checkpoint|Be aware that when using `ckpt_path`",

@@ -39,7 +39,7 @@ def _gradient(module: SeparationModule, batch: dict[str, torch.Tensor], dtype: t
     with torch.autocast(module.device.type, dtype, enabled=dtype != torch.float32):
         loss = module.loss(batch)
     (loss * (_LOSS_SCALE if dtype == torch.float16 else 1)).backward()
-    return torch.cat([each.grad.flatten().double().cpu() for each in module.parameters() if each.grad is not None])
+    return torch.cat([each.grad.flatten().cpu().double() for each in module.parameters() if each.grad is not None])
 
 
 def compare_step(family: str, device: torch.device, dtype: torch.dtype) -> Agreement:
