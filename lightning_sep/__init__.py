@@ -18,12 +18,14 @@ _EXPORTS = {
     "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
     "CNNAutoencoderModule": "training.modules.cnn_autoencoder",
+    "Context": "spatial.exchange",
     "DNN": "networks.dnn",
     "DNNA": "networks.grais",
     "DNNB": "networks.grais",
     "DNNRefiner": "networks.dnn",
     "DirectEstimates": "spatial.direct",
     "EndToEndModule": "training.modules.end_to_end",
+    "Estimate": "spatial.exchange",
     "FrontEnd": "spatial.array.front_end",
     "GraisModule": "training.modules.grais",
     "HTDemucs": "networks.htdemucs",
@@ -43,15 +45,20 @@ _EXPORTS = {
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
+    "Turn": "spatial.exchange",
     "adapt": "separation.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
     "downmix": "separation.downmix",
+    "evaluate": "evaluation.choosing",
     "filter_estimates": "separation.estimates",
+    "launch": "training.launch.starting",
     "load": "separation.storage.loading",
     "model_based": "separation.storage.builtin",
+    "open_model": "inference.opening",
     "save": "separation.storage.model_file",
-    "separate_blocks": "separation.blocks",
+    "separate_blocks": "separation.recording",
+    "separate_files": "inference.files",
     "si_sdr": "metrics.ratios",
     "track_sdr": "metrics.ratios",
 }
@@ -62,6 +69,9 @@ if TYPE_CHECKING:
     from lightning_sep.data.datamodule import CHiME3DataModule as CHiME3DataModule
     from lightning_sep.data.datamodule import SeparationDataModule as SeparationDataModule
     from lightning_sep.errors import LightningSepError as LightningSepError
+    from lightning_sep.evaluation.choosing import evaluate as evaluate
+    from lightning_sep.inference.files import separate_files as separate_files
+    from lightning_sep.inference.opening import open_model as open_model
     from lightning_sep.metrics.bss import bss_eval as bss_eval
     from lightning_sep.metrics.bss import bss_sdr as bss_sdr
     from lightning_sep.metrics.metric import BSSEval as BSSEval
@@ -79,10 +89,10 @@ if TYPE_CHECKING:
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
-    from lightning_sep.separation.blocks import separate_blocks as separate_blocks
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.downmix import downmix as downmix
     from lightning_sep.separation.estimates import filter_estimates as filter_estimates
+    from lightning_sep.separation.recording import separate_blocks as separate_blocks
     from lightning_sep.separation.storage.builtin import model_based as model_based
     from lightning_sep.separation.storage.loading import load as load
     from lightning_sep.separation.storage.model_file import save as save
@@ -90,12 +100,16 @@ if TYPE_CHECKING:
     from lightning_sep.spatial.array.front_end import FrontEnd as FrontEnd
     from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
     from lightning_sep.spatial.em.layer import MultichannelEM as MultichannelEM
+    from lightning_sep.spatial.exchange import Context as Context
+    from lightning_sep.spatial.exchange import Estimate as Estimate
+    from lightning_sep.spatial.exchange import Turn as Turn
     from lightning_sep.spatial.fitted.cnmf import CNMF as CNMF
     from lightning_sep.spatial.fitted.fasst import BAEM as BAEM
     from lightning_sep.spatial.fitted.fasst import SSEM as SSEM
     from lightning_sep.spatial.fitted.mnmf import PanningMNMF as PanningMNMF
     from lightning_sep.spatial.mask import RatioMask as RatioMask
     from lightning_sep.training.callbacks.scores import SeparationScores as SeparationScores
+    from lightning_sep.training.launch.starting import launch as launch
     from lightning_sep.training.modules.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule
     from lightning_sep.training.modules.end_to_end import EndToEndModule as EndToEndModule
     from lightning_sep.training.modules.grais import GraisModule as GraisModule

@@ -1,5 +1,6 @@
-"""Progress bars on standard error, shown only in a terminal."""
+"""What a user sees of work in progress: lines on standard output, and in a terminal bars on standard error."""
 
+import sys
 from collections.abc import Iterable
 from typing import TypeVar
 
@@ -7,6 +8,16 @@ from rich.console import Console
 from rich.progress import track
 
 T = TypeVar("T")
+
+
+def printable(text: str) -> str:
+    """A file name may hold what the terminal's encoding cannot."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def tell(line: str) -> None:
+    print(printable(line), flush=True)
 
 
 def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:

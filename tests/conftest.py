@@ -15,6 +15,11 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # before anything imports Triton
 
 
+def pytest_configure(config):
+    # Separating shares out whatever the stems leave, so without this no test that they add up could fail.
+    config.addinivalue_line("filterwarnings", "error:the stems did not add up")
+
+
 def pytest_runtest_setup(item):
     missing = None
     if item.get_closest_marker("shared") and not SHARED.is_dir():
@@ -101,15 +106,15 @@ def hub(tmp_path, monkeypatch):
 def forgetting(monkeypatch, tmp_path):
     """What a test imports ends with it."""
     from lightning_sep import plugins
-    from lightning_sep.data.layouts import LAYOUTS
+    from lightning_sep.data.layouts.listing import LAYOUTS
     from lightning_sep.networks import ESTIMATORS, REFINERS
-    from lightning_sep.spatial import SPATIAL_STAGES
+    from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES
     from lightning_sep.training import MODULES
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(plugins, "_imported", {})
-    for registry in (ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
+    for registry in (FRONT_STAGES, ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
         monkeypatch.setattr(registry, "_classes", dict(registry._classes))
     yield
     for name in ("frame_mask", "mine"):

@@ -128,6 +128,13 @@ def assert_same_weights(first, second, **tolerance):
     torch.testing.assert_close(*weights, **tolerance or {"rtol": 0, "atol": 0})
 
 
+def assert_adds_up(separator, mixture):
+    """At the model's rate, and before `separate` shares out the rounding errors."""
+    with torch.no_grad():
+        found = separator.eval()(torch.tensor(mixture, dtype=torch.float32)[None])[0]
+    np.testing.assert_allclose(found.sum(0), mixture, atol=1e-4 * np.abs(mixture).max())
+
+
 def one_line_error(result):
     status, _, errors = result
     assert status == 1

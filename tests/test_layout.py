@@ -1,7 +1,9 @@
 """The direction of imports, and the paths of earlier releases."""
 
 import ast
+import graphlib
 import pickle
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -9,11 +11,13 @@ from pathlib import Path
 
 import pytest
 
+from lightning_sep.aliases import MOVED
+
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lightning_sep"
 ORDERS = {  # in each folder, a part imports only those before it. The folder's own files come before them all
-    "": "audio spatial networks metrics data simulation models separation meetings evaluation reporting training "
-    "doctor cli",
+    "": "audio spatial networks metrics data simulation models separation inference meetings evaluation reporting "
+    "training doctor demo cli",
     "spatial": "em array fitted",
     "training": "optimization modules callbacks tracking config run launch",
 }
@@ -32,7 +36,7 @@ def imports(path):
 @pytest.mark.parametrize("folder", ORDERS)
 def test_imports_point_one_way(folder):
     order, prefix = ORDERS[folder].split(), ".".join(filter(None, ["lightning_sep", folder])) + "."
-    assert {path.parent.name for path in (PACKAGE / folder).glob("*/__init__.py")} == set(order) - {"doctor"}
+    assert {path.parent.name for path in (PACKAGE / folder).glob("*/__init__.py")} == set(order) - {"doctor", "demo"}
 
     def place(part):
         part = part.removesuffix(".py")
@@ -47,6 +51,58 @@ def test_imports_point_one_way(folder):
         and place(name.removeprefix(prefix).split(".")[0]) > place(path.relative_to(PACKAGE / folder).parts[0])
     ]
     assert not wrong
+
+
+def file_of(name):
+    """Of the module that an imported name is, or is taken from. None for a path that only an alias has."""
+    path = ROOT.joinpath(*name.split("."))
+    places = [each for stem in (path, path.parent) for each in (stem.with_suffix(".py"), stem / "__init__.py")]
+    return next(filter(Path.is_file, places), None)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and for type checking count too."""
+    graph = {
+        path: {file_of(name) for name in imports(path) if name.startswith("lightning_sep.")} - {PACKAGE / "__init__.py"}
+        for path in PACKAGE.rglob("*.py")
+    }
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_our_code_and_docs_use_no_aliased_path():
+    own = [path for folder in ("lightning_sep", "scripts", "examples") for path in (ROOT / folder).rglob("*.py")]
+    names = {name for path in own for name in imports(path)}
+    for text in (path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]):
+        names |= set(re.findall(r"\blightning_sep(?:\.\w+)+", text))
+        for module, taken in re.findall(r"from (lightning_sep[\w.]*) import (.*)", text):
+            names |= {f"{module}.{name}" for name in taken.split(", ")}
+
+    def is_aliased(name):
+        module, _, last = name.rpartition(".")
+        if ROOT.joinpath(*name.split(".")).is_dir() or ROOT.joinpath(*name.split(".")).with_suffix(".py").is_file():
+            return False
+        if name.removeprefix("lightning_sep.") in MOVED or not file_of(name):
+            return True
+        return module.removeprefix("lightning_sep.") in MOVED and last not in vars(import_module(module))
+
+    assert not [name for name in sorted(names) if name.startswith("lightning_sep.") and is_aliased(name)]
+
+
+def test_lightnings_private_parts_are_used_in_one_file():
+    from lightning import LightningModule, Trainer
+    from lightning.pytorch import callbacks
+
+    trainer = Trainer(logger=False, accelerator="cpu")
+    bases = [LightningModule(), callbacks.WeightAveraging(), callbacks.RichProgressBar(), callbacks.ModelCheckpoint()]
+
+    def private(*objects):
+        names = {name for each in objects for name in dir(each)} - set(dir(import_module("torch").nn.Module()))
+        return "|".join(name for name in names if re.match("_[a-z]", name))
+
+    pattern = rf"(?:(?<!self)\.(?:{private(trainer, trainer.fit_loop)})|(?:\.|def )(?:{private(*bases)}))\b"
+    files = (PACKAGE / "training").rglob("*.py")
+    used = {(path.name, name) for path in files for name in re.findall(pattern, path.read_text(encoding="utf-8"))}
+    assert {file for file, _ in used} == {"internals.py"}, used
 
 
 @pytest.mark.parametrize("folder", ["audio", "spatial", "networks", "separation"])

@@ -8,51 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep import plugins
+from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.cli.model import introduce, open_model, spatial_settings
-from lightning_sep.data.grouping import Grouping
-from lightning_sep.data.opening import READING
-from lightning_sep.devices import describe_device, device_of, sharing_cores
-from lightning_sep.errors import LightningSepError, unknown, warn
+from lightning_sep.devices import device_of, sharing_cores
+from lightning_sep.errors import warn
+from lightning_sep.evaluation.choosing import prepare_evaluation
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
-from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
-from lightning_sep.overrides import data_settings, parse
 from lightning_sep.ranks import Ranks
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
-from lightning_sep.separation.storage.model_file import FILE_NAME
-from lightning_sep.spatial.array.front_end import FrontEnd
 
-
-def choose_system(
-    model: str | None, estimates: Path | None, anchor: str | None, settings: Sequence[str], device: str
-) -> tuple[System, Grouping, dict[str, Any] | None]:
-    """The system, the grouping of stems given as `data.sources=...`, and the `data.chime` settings."""
-    if [model, estimates, anchor].count(None) != 2:
-        raise LightningSepError("give exactly one of --model, --estimates and --anchor")
-    data, settings = data_settings(settings, "sources", "chime", *READING)
-    system: System
-    if model is not None:
-        path = Path(model).absolute()
-        name = " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
-        system = Model(open_model(model, settings, device), name)
-        introduce(system.separator)
-    elif anchor == DelayAndSum.name:
-        system = DelayAndSum(FrontEnd(**{key.removeprefix("front_end."): v for key, v in parse(settings).items()}))
-    elif anchor == OracleSpectra.name:
-        system = OracleSpectra(spatial_settings({"name": "em"}, parse(settings)))
-    else:
-        for key in parse(settings):
-            raise unknown("setting without --model", key, ["data.sources", "data.chime"])
-        system = Estimates(estimates) if estimates else Anchor(str(anchor))
-    if model is None:
-        print(describe_device("cpu"), flush=True)
-    return system, data.get("sources"), data.get("chime")
+__getattr__ = forwarding(__name__)
 
 
 @dataclass(frozen=True)
 class Request:
-    """What each rank of `evaluate` does. `system` is for `choose_system`, and `options` for `Evaluation`."""
+    """What each rank of `evaluate` does. `system` and `options` are for `prepare_evaluation`."""
 
     system: dict[str, Any]
     options: dict[str, Any]
@@ -62,11 +33,7 @@ class Request:
 
     def _prepare(self, ranks: Ranks) -> Evaluation:
         plugins.load(self.imports)
-        device = device_of(ranks, self.device)
-        system, sources, chime = choose_system(**self.system, device=device)
-        data = data_settings(self.system["settings"], "sources", "chime", *READING)[0]
-        reading = {key: data[key] for key in READING if key in data}
-        return Evaluation(system, sources=sources, chime=chime, device=device, reading=reading, **self.options)
+        return prepare_evaluation(**self.system, **self.options, device=device_of(ranks, self.device))
 
     def __call__(self, ranks: Ranks) -> bool:
         with plain_warnings(), sharing_cores(ranks):

@@ -6,14 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from lightning_sep.aliases import forwarding
 from lightning_sep.errors import LightningSepWarning
 from lightning_sep.plugins import own_traceback
 
-
-def printable(text: str) -> str:
-    """A file name may hold what the terminal's encoding cannot."""
-    encoding = sys.stdout.encoding or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+__getattr__ = forwarding(__name__)
 
 
 def report(kind: str, problem: object, subject: object = None) -> None:

@@ -136,15 +136,18 @@ def pad(items: Sequence[Batch]) -> Batch:
             length = item[key].shape[-1]
             row.narrow(-1, longest - length if key == "context" else 0, length).copy_(item[key])
     batch["sizes"] = [item["lengths"] for item in items]  # these stay on the host, where reading them is free
+    batch["context_sizes"] = [item["context"].shape[-1] for item in items]
     batch["lengths"] = torch.tensor(batch["sizes"])
-    batch["context_lengths"] = torch.tensor([item["context"].shape[-1] for item in items])
+    batch["context_lengths"] = torch.tensor(batch["context_sizes"])
     return {**batch, "mask": torch.arange(batch["mixture"].shape[-1]) < batch["lengths"][:, None]}
 
 
 def unpadded(batch: Batch) -> Iterator[Batch]:
-    """Each utterance of a padded batch as a batch of one."""
+    """Each utterance of a padded batch as a batch of one, with its `context` if it has any."""
     for index, length in enumerate(batch.get("sizes") or batch["lengths"].tolist()):
         audio = {key: batch[key][index : index + 1, ..., :length] for key in ("mixture", "sources")}
+        if count := batch["context_sizes"][index] if "context_sizes" in batch else 0:
+            audio["context"] = batch["context"][index : index + 1, ..., -count:]
         yield {**audio, **{key: batch[key][index : index + 1] for key in ("name", "lengths")}, "sizes": [length]}
 
 

@@ -1,7 +1,9 @@
 """Scoring a system track by track. Each track is saved when it is done, so an interrupted run continues."""
 
 import contextlib
+import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,12 +20,12 @@ from lightning_sep.evaluation.results import Results, TrackScores, claim_folder
 from lightning_sep.evaluation.scoring import TrackScorer
 from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, in_any_order, matched
 from lightning_sep.evaluation.speech import SpeechScorer
-from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.evaluation.systems import Estimates, Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
 from lightning_sep.metrics.speech import DEFAULT_RECOGNIZER, SPEECH_METRICS, SpeechMetric
 from lightning_sep.progress import progress
 from lightning_sep.ranks import Ranks
-from lightning_sep.settings import check_value
+from lightning_sep.settings import NonNegative, check_value
 
 _FAR_BETTER = 3.0  # dB of mean SDR
 
@@ -42,6 +44,7 @@ class Evaluation:
         recognizer, device: the Whisper model for the `wer` metric, and where it runs.
         permute: match each track's estimates to its references in the order with the best mean SDR.
         reading: `layout`, `missing` and `channel_stems`, as for training.
+        block_seconds: a model separates this much at a time, as `separate` does; 0 is a whole track.
     """
 
     def __init__(
@@ -63,11 +66,17 @@ class Evaluation:
         device: str = "cpu",
         permute: bool = False,
         reading: dict[str, Any] | None = None,
+        block_seconds: float | None = None,
     ) -> None:
         protocol = get_protocol(protocol)
         chosen = {check_value("metric", metric, Literal[Metric, SpeechMetric]) for metric in metrics} | {"sdr"}
         if steps and not isinstance(system, Model):
             raise LightningSepError("only a model has steps to report")
+        if block_seconds is not None:
+            if not isinstance(system, Model):
+                raise LightningSepError("--block-seconds is for a model; the anchors take whole tracks")
+            system = copy.copy(system)
+            system.block_seconds = check_value("block seconds", block_seconds, NonNegative)
         if use_museval:
             require_ffmpeg("museval")
         spoken = [metric for metric in SPEECH_METRICS if metric in chosen]
@@ -91,11 +100,16 @@ class Evaluation:
         kept = [name for name in by_name[0] if all(name in tracks for tracks in by_name)]
         if names != (names := [name for name in kept if dsd100_number(name) not in protocol.excluded]):
             system.sources(names, split)
+        if isinstance(system, Estimates):
+            system.takes_mono = channel is not None
+        if not system.adds_up:
+            own = system.separator.reference if isinstance(system, Model) else None
+            if own and channel not in (None, own):
+                raise LightningSepError(f"--channel {channel}: the model gives its signals at reference={own}")
+            self.channel = channel = channel or own or by_name[0][names[0]].reference
+            by_name = [{name: replace(tracks[name], reference=channel) for name in names} for tracks in by_name]
         self._views = {name: [tracks[name] for tracks in by_name] for name in names}
-        self._fingerprints = {
-            name: fingerprint([path for view in views for path in self._paths(view)])
-            for name, views in self._views.items()
-        }
+        self._fingerprints = {name: self._fingerprint(views) for name, views in self._views.items()}
         self._examples = examples.choose_tracks(names, example_count)
 
         selection = getattr(corpus, "selection", Selection())
@@ -120,6 +134,7 @@ class Evaluation:
                 "stems": {source: list(stems) for grouped in corpora for source, stems in grouped.groups.items()},
                 "scorer": "museval" if use_museval else "lightning-sep",
                 **{key: value for key, value in extras.items() if value},
+                **({} if (blocks := getattr(system, "block_seconds", None)) is None else {"block length": blocks}),
             },
             notes=[
                 *corpus.doubts,
@@ -128,8 +143,10 @@ class Evaluation:
         )
         self._scorer = TrackScorer(system, self.results, self._speech, use_museval, steps, channel, permute)
 
-    def _paths(self, track: Track) -> list[Path]:
-        return track.paths + self.system.files(track)
+    def _fingerprint(self, views: Sequence[Track]) -> str:
+        """Earlier releases separated every track whole, so their scores still hold for those of one block."""
+        found = fingerprint([path for view in views for path in view.paths + self.system.files(view)])
+        return found + "-blocks" * (isinstance(self.system, Model) and self.system.is_in_blocks(views[0]))
 
     def run(self, overwrite: bool = False, ranks: Ranks | None = None) -> dict[str, LightningSepError]:
         """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored.

@@ -173,6 +173,7 @@ def claim_folder(results: Results, overwrite: bool) -> None:
             "context",
             "permute",
             "reading",
+            "block length",
         )
         changed = [key for key in keys if before.get(key) != now.get(key)]
         changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []

@@ -70,19 +70,20 @@ class TrackScorer:
             mixture, references = track.load()
             sources, rate = list(track.sources), track.sample_rate
             estimates = self._estimate(track, mixture, references)
-            order = _order(references, estimates)
+            scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
+            own = scored if self.system.adds_up else slice(None)  # or else it has only that channel
+            order = _order(matched := references if self.system.adds_up else references[:, scored], estimates)
             if order is not None and self.permute:
                 estimates = estimates[order]
             elif order is not None:
-                gains = track_sdr(references, estimates[order]) - track_sdr(references, estimates)
+                gains = track_sdr(matched, estimates[order]) - track_sdr(matched, estimates)
                 scores.order_gain = max(scores.order_gain, float(gains.clamp(-100, 100).nanmean()))
             scores.ground_truth = track.ground_truth
             if self.speech:
                 index = speech_index(sources)
                 clean = references[index, track.channel_of()] if track.files else None
                 scores.speech = self.speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
-            scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
-            references, estimates = references[:, scored], estimates[:, scored]
+            references, estimates = references[:, scored], estimates[:, own]
             factors = Factors() if self.steps else None
             found = self._bss_eval(references, estimates, rate, factors)
             whole = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
@@ -96,7 +97,7 @@ class TrackScorer:
                     results.example_folder(name), sources, mixture[scored], references, estimates, rate
                 )
             for iteration, update, stems in self.system.trace(track, self._heard(track, mixture)) if self.steps else []:
-                stems = stems[:, scored, -mixture.shape[-1] :]
+                stems = stems[:, own, -mixture.shape[-1] :]
                 stems = stems[order] if self.permute and order is not None else stems
                 step = self._summarise(self._bss_eval(references, stems, rate, factors), sources)
                 scores.steps.append({"iteration": iteration, "update": update, "scores": step})

@@ -30,7 +30,7 @@ def matched(model: Model, corpus: Corpus, wanted: Grouping) -> tuple[Model, Grou
                 names,
                 [heads.outputs[heads.origins.index(i)] for i in range(len(heads.origins))],
             )
-            return Model(summed, model.name), wanted
+            return Model(summed, model.name, model.block_seconds), wanted
     # A one-stem RoFormer's `other` is all but its stem, and not the corpus's stem of that name.
     remainder = getattr(separator.estimator, "remainder", None)
     if remainder is not None and not (wanted or lacking or separator.outputs):
@@ -48,7 +48,7 @@ def in_any_order(system: System, given: list[str] | None, corpus: Corpus) -> Sys
     if isinstance(system, Model):
         separator = system.separator.with_refiners(len(system.separator.refiners))
         separator.sources = corpus.sources
-        return Model(separator, system.name)
+        return Model(separator, system.name, system.block_seconds)
     if isinstance(system, Estimates):
         system.names = dict(zip(corpus.sources, sorted(own), strict=True))
     return system

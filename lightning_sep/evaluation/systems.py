@@ -16,10 +16,12 @@ from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.data.layouts.names import exact_split
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
+from lightning_sep.networks.given import Given
+from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.downmix import align, downmix, speech_index
 from lightning_sep.separation.estimates import CODEC_SLACK
-from lightning_sep.spatial import SPATIAL_STAGES, MultichannelEM, RatioMask
+from lightning_sep.spatial import SPATIAL_STAGES, Context, MultichannelEM, RatioMask
 from lightning_sep.spatial.array.front_end import FrontEnd, delay_and_sum
 
 
@@ -33,6 +35,7 @@ class System:
     training_tracks: Sequence[str] = ()
     front_end: FrontEnd | None = None
     needs_references = False
+    adds_up = True  # or else `estimate` gives one signal per source, at the track's `reference`
 
     def identity(self) -> dict[str, Any]:
         """Plain data that differs between systems whose scores must not be mixed."""
@@ -60,8 +63,11 @@ class System:
 
 
 class Model(System):
-    def __init__(self, separator: Separator, name: str = "model") -> None:
+    """`block_seconds` is as for `separate`. It also hears what a track has of the noise before it."""
+
+    def __init__(self, separator: Separator, name: str = "model", block_seconds: float | None = None) -> None:
         self.separator, self.name, self.front_end = separator, name, separator.front_end
+        self.block_seconds, self.adds_up = block_seconds, separator.adds_up
         self.training_tracks = separator.provenance.get("training_tracks", ())
 
     def identity(self) -> dict[str, Any]:
@@ -78,12 +84,21 @@ class Model(System):
     def sources(self, tracks: Sequence[str], split: str) -> list[str]:
         return self.separator.sources
 
+    def is_in_blocks(self, track: Track) -> bool:
+        size = Blocks.for_chain(self.separator, track.channels, track.sample_rate, self.block_seconds).size
+        return size is not None and track.duration * track.sample_rate > size
+
+    def _context(self, track: Track, noise_samples: int) -> Context:
+        reference = None if self.adds_up else track.channel_of() + 1
+        return Context(noise_seconds=noise_samples / track.sample_rate, reference=reference)
+
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
-        with self.separator.after_context((mixture.shape[-1] - references.shape[-1]) / track.sample_rate):
-            return np.stack(list(self.separator.separate(mixture, track.sample_rate).values()))
+        context = self._context(track, mixture.shape[-1] - references.shape[-1])
+        return self.separator.stems(mixture, track.sample_rate, context, self.block_seconds)
 
     def trace(self, track: Track, mixture: np.ndarray) -> Iterator[tuple[int, int, np.ndarray]]:
-        return self.separator.trace(mixture, track.sample_rate)
+        context = self._context(track, track.context().shape[-1])
+        return self.separator.trace(mixture, track.sample_rate, context, self.block_seconds)
 
 
 class Estimates(System):
@@ -95,6 +110,7 @@ class Estimates(System):
         self.folder, self.name = folder, folder.resolve().name
         self._found: dict[str, dict[str, Path]] = {}
         self.names: dict[str, str] = {}  # of the files for sources that are called otherwise
+        self.takes_mono = False  # if only one channel is scored
 
     def identity(self) -> dict[str, Any]:
         return {"estimates": self.name}
@@ -130,8 +146,9 @@ class Estimates(System):
             waveform, rate = io.read(path)
             if rate != track.sample_rate:
                 raise LightningSepError(f"{path}: sample rate is {rate} Hz, the reference's is {track.sample_rate} Hz")
-            if len(waveform) != channels:
-                raise LightningSepError(f"{path}: has {len(waveform)} channels, the reference has {channels}")
+            if len(waveform) != channels and not (len(waveform) == 1 and self.takes_mono):
+                hint = "; --channel N scores them at that microphone" if len(waveform) == 1 else ""
+                raise LightningSepError(f"{path}: has {len(waveform)} channels, the reference has {channels}{hint}")
             if difference := waveform.shape[-1] - length:
                 message = (
                     f"{path}: length is {waveform.shape[-1]} samples, the reference's is {length} ({difference:+})"
@@ -188,8 +205,9 @@ class OracleSpectra(System):
 
     def __init__(self, spatial: dict[str, Any], n_fft: int | None = None) -> None:
         self.n_fft = n_fft
-        self.spatial = SPATIAL_STAGES.describe(SPATIAL_STAGES.build(spatial, sample_rate=16000))
-        self.spatial = {key: value for key, value in self.spatial.items() if key not in ("sample_rate", "hop")}
+        stage = SPATIAL_STAGES.build(spatial, sample_rate=16000)
+        self.adds_up, described = stage.adds_up, SPATIAL_STAGES.describe(stage)
+        self.spatial = {key: value for key, value in described.items() if key not in ("sample_rate", "hop")}
 
     def identity(self) -> dict[str, Any]:
         return {"anchor": self.name, "spatial": _plain(self.spatial), **({"n_fft": self.n_fft} if self.n_fft else {})}
@@ -197,8 +215,9 @@ class OracleSpectra(System):
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
         stft = STFT(self.n_fft or fft_size_for(track.sample_rate))
         stage = SPATIAL_STAGES.build(self.spatial, sample_rate=track.sample_rate, hop=stft.hop)
-        psd = power(stft(torch.from_numpy(references))).mean(dim=1)
-        return stft.inverse(stage(stft(torch.from_numpy(mixture))[None], psd[None])[0], mixture.shape[-1]).numpy()
+        oracle, names = Given(torch.from_numpy(references)[None], as_images=False), map(str, range(len(references)))
+        chain = Separator([*names], track.sample_rate, stft, oracle, stage, reference=track.channel_of() + 1)
+        return chain(torch.from_numpy(mixture)[None])[0].numpy()
 
 
 class Anchor(System):

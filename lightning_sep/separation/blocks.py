@@ -1,81 +1,20 @@
-"""Separating a recording of any length in overlapping blocks, in memory that does not depend on the length."""
+"""Cutting a recording into overlapping blocks and joining their stems, in memory that does not depend on its length."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lightning_sep.networks.uniform import Uniform
-from lightning_sep.networks.waveform import WaveformEstimator
-from lightning_sep.separation.chain import Separator
-from lightning_sep.settings import NonNegative, check_value
+from lightning_sep.aliases import forwarding
+from lightning_sep.separation.parts import Chain
+from lightning_sep.spatial import Context
 
+__getattr__ = forwarding(__name__)
 _SECONDS = 60.0
 _MOST_VALUES = 60 * 2 * 48000 * 4  # of all stems in a block: a minute of four stereo stems at 48 kHz
 _OVERLAP = 4.0  # seconds. The middle half is a cross-fade; the quarters outside it only give the networks context.
-
-
-def _windows(
-    pieces: Iterable[np.ndarray], size: int, stride: int, step: int, least: int
-) -> Iterator[tuple[int, np.ndarray]]:
-    """(start, samples) every `stride`. The last reaches back by whole steps, so that it has `least` samples."""
-    held: list[np.ndarray] = []
-    first = start = count = 0  # where `held` begins, where the next window does, and the samples seen
-    for piece in pieces:
-        held.append(piece)
-        count += piece.shape[-1]
-        while count >= start + size:
-            held, first = [np.concatenate(held, axis=-1)[:, start - first :]], start
-            yield start, held[0][:, :size]
-            start += stride
-    if count > (first + size if start else 0):
-        last = min(start, max(0, count - least) // step * step)
-        yield last, np.concatenate(held, axis=-1)[:, last - first :]
-
-
-def _matched(stems: np.ndarray, own: np.ndarray, earlier: np.ndarray, fixed: int) -> np.ndarray:
-    """Talkers found blindly come in any order. This is the order that best continues `earlier`.
-
-    The last `fixed` sources stay where they are.
-    """
-    from scipy.optimize import linear_sum_assignment
-
-    free = stems.shape[-3] - fixed
-    likeness = np.einsum("...jct,...kct->...jk", earlier[..., :free, :, :], own[..., :free, :, :])
-    order = linear_sum_assignment(likeness.sum(axis=tuple(range(likeness.ndim - 2))), maximize=True)[1]
-    return stems[..., [*order, *range(free, free + fixed)], :, :]
-
-
-def overlap_add(
-    process: Callable[[np.ndarray], np.ndarray],
-    pieces: Iterable[np.ndarray],
-    size: int,
-    overlap: int,
-    step: int = 1,
-    reorder: bool = False,
-    least: int | None = None,
-    fixed: int = 1,
-) -> Iterator[np.ndarray]:
-    """`process`, from (channel, sample) to (source, channel, sample), on blocks of `size` that start at whole steps.
-
-    The last is as long as the others, or at least `least`. See `_matched` for `reorder` and `fixed`.
-    """
-    stride = (size - overlap) // step * step
-    overlap = size - stride
-    fade = np.sin(np.pi / 2 * np.clip(2 * (np.arange(overlap, dtype=np.float32) + 0.5) / overlap - 0.5, 0, 1)) ** 2
-    tail, done = None, 0
-    for start, samples in _windows(pieces, size, stride, step, min(size, least or size)):
-        stems = process(samples)[..., done - start :]
-        if tail is not None:
-            stems = _matched(stems, stems[..., :overlap], tail, fixed) if reorder else stems
-            stems[..., :overlap] = tail + fade * (stems[..., :overlap] - tail)
-        ready = max(0, stems.shape[-1] - overlap)
-        yield stems[..., :ready]
-        tail, done = stems[..., ready:].copy(), done + ready
-        del stems
-    if tail is not None:
-        yield tail
 
 
 def block_sizes(seconds: float | None, channels: float, sources: int, sample_rate: int) -> tuple[int, int]:
@@ -85,53 +24,90 @@ def block_sizes(seconds: float | None, channels: float, sources: int, sample_rat
     return size, min(round(_OVERLAP * sample_rate), size // 3)
 
 
-def _sizes_for(separator: Separator, channels: int, sample_rate: int, seconds: float | None) -> tuple[int, int]:
-    values = channels * max(1, separator.sample_rate / sample_rate)
-    return block_sizes(seconds, values, len(separator.outputs or separator.sources), sample_rate)
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate(pieces, axis=-1) if pieces[1:] else pieces[0]
 
 
-def block_length(separator: Separator, channels: int, sample_rate: int) -> float:
-    """The most samples that a chain takes in one piece by default."""
-    return math.inf if separator.spatial.needs_whole else _sizes_for(separator, channels, sample_rate, None)[0]
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of `size` samples, or one for all, that start at whole `step`s and overlap by at least `overlap`.
 
-
-def in_blocks(
-    separator: Separator,
-    process: Callable[[np.ndarray], np.ndarray],
-    pieces: Iterable[np.ndarray],
-    channels: int,
-    sample_rate: int,
-    seconds: float | None = None,
-) -> Iterator[np.ndarray]:
-    """`overlap_add`, with the blocks that suit a chain on a recording of this many channels."""
-    if seconds == 0 or separator.spatial.needs_whole:
-        yield process(np.concatenate(list(pieces), axis=-1))
-        return
-    size, overlap = _sizes_for(separator, channels, sample_rate, seconds)
-    # Blocks that start on a frame of the whole recording give the networks the same frames.
-    step = separator.stft.hop * sample_rate // math.gcd(separator.stft.hop * sample_rate, separator.sample_rate)
-    least = None
-    if isinstance(separator.estimator, WaveformEstimator) and separator.is_direct:  # it sees no further than a segment
-        least = math.ceil(separator.estimator.segment_length * sample_rate / separator.sample_rate)
-    reorder = isinstance(separator.estimator, Uniform) and not separator.spatial.settings.get("positions")
-    step, unordered = step if step < size // 6 else 1, separator.is_unordered
-    yield from overlap_add(process, pieces, size, overlap, step, reorder or unordered, least, 0 if unordered else 1)
-
-
-def separate_blocks(
-    separator: Separator, pieces: Iterable[np.ndarray], sample_rate: int, seconds: float | None = None
-) -> Iterator[np.ndarray]:
-    """Consecutive pieces (channel, sample), of any lengths -> consecutive stems (source, channel, sample).
-
-    `seconds` is the length of a block: see `block_sizes`; 0 is one piece.
-    Each block has spatial covariances of its own.
+    The last is as long as the others, or at least `least`. With `reorder`, a block's sources are put in the order that
+    best continues the block before, except for the last `fixed` of them.
     """
-    seconds = check_value("block seconds", seconds, NonNegative | None)
-    pieces = iter(pieces)
-    if (first := next(pieces, None)) is None:
-        return
 
-    def process(samples: np.ndarray) -> np.ndarray:
-        return separator.stems(samples, sample_rate)
+    size: int | None = None
+    overlap: int = 0
+    step: int = 1
+    reorder: bool = False
+    least: int | None = None
+    fixed: int = 1
 
-    yield from in_blocks(separator, process, itertools.chain([first], pieces), len(first), sample_rate, seconds)
+    @classmethod
+    def for_chain(
+        cls, chain: Chain, channels: int, rate: int, seconds: float | None = None, context: Context | None = None
+    ) -> "Blocks":
+        if seconds == 0 or chain.spatial.needs_whole:
+            return cls()
+        estimator: Any = chain.estimator
+        values = channels * max(1, chain.sample_rate / rate)
+        size, overlap = block_sizes(seconds, values, len(chain.outputs or chain.sources), rate)
+        # Blocks that start on a frame of the whole recording give the networks the same frames.
+        step, least = chain.stft.hop * rate // math.gcd(chain.stft.hop * rate, chain.sample_rate), None
+        if getattr(estimator, "hears_waveforms", False) and chain.is_direct:  # it sees no further than a segment
+            least = math.ceil(estimator.segment_length * rate / chain.sample_rate)
+        blind = getattr(estimator, "any_sources", False) and not chain.spatial.keeps_order(context or Context())
+        unordered = chain.is_unordered
+        return cls(size, overlap, step if step < size // 6 else 1, blind or unordered, least, 0 if unordered else 1)
+
+    @property
+    def _stride(self) -> int:
+        return ((self.size or 0) - self.overlap) // self.step * self.step
+
+    def cut(self, pieces: Iterable[np.ndarray]) -> Iterator[tuple[int, np.ndarray]]:
+        """Consecutive pieces (..., sample) -> each block's start and samples."""
+        held: list[np.ndarray] = []
+        first = start = count = 0  # where `held` begins, where the next block does, and the samples seen
+        size = self.size or 0
+        for piece in pieces:
+            held.append(piece)
+            count += piece.shape[-1]
+            while size and count >= start + size:
+                held, first = [_joined(held)[..., start - first :]], start
+                yield start, held[0][..., :size]
+                start += self._stride
+        if count > first + size if start else held:
+            last = min(start, max(0, count - min(size, self.least or size)) // self.step * self.step)
+            yield last, _joined(held)[..., last - first :]
+
+    def _matched(self, stems: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        from scipy.optimize import linear_sum_assignment
+
+        free, own = stems.shape[-3] - self.fixed, stems[..., : earlier.shape[-1]]
+        likeness = np.einsum("...jct,...kct->...jk", earlier[..., :free, :, :], own[..., :free, :, :])
+        order = linear_sum_assignment(likeness.sum(axis=tuple(range(likeness.ndim - 2))), maximize=True)[1]
+        return stems[..., [*order, *range(free, free + self.fixed)], :, :]
+
+    def join(self, results: Iterable[tuple[int, np.ndarray]]) -> Iterator[np.ndarray]:
+        """Each block's start and stems (..., source, channel, sample) -> consecutive stems."""
+        overlap, tail, done = (self.size or 0) - self._stride, None, 0
+        fade = np.sin(np.pi / 2 * np.clip(2 * (np.arange(overlap, dtype=np.float32) + 0.5) / overlap - 0.5, 0, 1)) ** 2
+        for start, stems in results:
+            stems = stems[..., done - start :]
+            if tail is not None:
+                stems = self._matched(stems, tail) if self.reorder else stems
+                stems[..., :overlap] = tail + fade * (stems[..., :overlap] - tail)
+            ready = max(0, stems.shape[-1] - overlap)
+            yield stems[..., :ready]
+            tail, done = stems[..., ready:].copy(), done + ready
+            del stems
+        if tail is not None and overlap:
+            yield tail
+
+
+def overlap_add(
+    process: Callable[[np.ndarray], np.ndarray], pieces: Iterable[np.ndarray], *sizes: Any, **named: Any
+) -> Iterator[np.ndarray]:
+    """`process`, from (channel, sample) to (source, channel, sample), on the `Blocks` of the other arguments."""
+    blocks = Blocks(*sizes, **named)
+    return blocks.join((start, process(samples)) for start, samples in blocks.cut(pieces))

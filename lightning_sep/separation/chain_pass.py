@@ -1,93 +1,137 @@
-"""One mixture on its way through a chain's networks."""
+"""One batch on its way through a chain's parts."""
 
-from functools import cached_property
-from typing import TYPE_CHECKING, cast
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, cast
 
+import torch
 from torch import Tensor
 
-from lightning_sep.audio.stft import power
-from lightning_sep.networks import ComplexEstimator, ImageRefiner, WaveformEstimator
-from lightning_sep.spatial import SpatialResult, hermitian
-from lightning_sep.spatial.array.front_end import Alignment
+from lightning_sep.devices import has_float64, needs_float64
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import Estimator, Refiner
+from lightning_sep.separation.parts import Chain
+from lightning_sep.spatial import Context, Estimate, SpatialStage
+from lightning_sep.spatial.front import Change, Changes
 
-if TYPE_CHECKING:
-    from lightning_sep.separation.chain import Separator
+
+def _member(part: object, role: type, name: str) -> Any:
+    """Of the part's class, or of its role's if the part is a plain module that has only `forward`."""
+    return getattr(type(part), name, getattr(role, name))
 
 
 class ChainPass:
     """Runs each network when its output is first asked for, and never twice, so a loss and the scores can share them.
 
-    mixture, alignment: what `Separator.analyze` made of `length` samples.
+    mixture: complex (batch, channel, frequency, frame), which the front stages have made of `length` samples
+    alignment: what they did that holds for the sources' images too
     """
 
     def __init__(
-        self, separator: "Separator", mixture: Tensor, alignment: Alignment | None = None, length: int | None = None
+        self,
+        separator: Chain,
+        mixture: Tensor,
+        alignment: Change | None = None,
+        length: int | None = None,
+        context: Context | None = None,
     ) -> None:
         self.separator, self.mixture, self.alignment = separator, mixture, alignment
         self.length = length or max(1, (mixture.shape[-1] - 1) * separator.stft.hop)
-        self.gives_images = isinstance(separator.estimator, ComplexEstimator | WaveformEstimator)
-        self._estimates: dict[int, tuple[Tensor, Tensor | None]] = {}
-        self._filtered: dict[int, SpatialResult] = {}
+        self.context = context or self._completed(separator, Context(), self.length)
+        self._estimates: list[Estimate] = []
+        self._filtered: dict[int, Estimate] = {}
+
+    @staticmethod
+    def _completed(chain: Chain, given: Context, length: int) -> Context:
+        sources = tuple(chain.sources[index] for index in chain.outputs or range(len(chain.sources)))
+        known = replace(given, sample_rate=chain.sample_rate, length=length, stft=chain.stft, sources=sources)
+        reference = None if chain.adds_up else given.reference or chain.reference
+        return replace(known, reference=reference, heard=chain.heard)
 
     @classmethod
-    def of(cls, separator: "Separator", waveform: Tensor) -> "ChainPass":
-        """For (batch, channel, sample) at the chain's rate."""
-        return cls(separator, *separator.analyze(waveform), waveform.shape[-1])
+    def of(cls, separator: Chain, waveform: Tensor, context: Context | None = None) -> "ChainPass":
+        """For (batch, channel, sample) at the chain's rate. It runs the STFT and the front stages."""
+        separator.check_parts_fit()
+        context = cls._completed(separator, context or Context(), waveform.shape[-1])
+        if (context.reference or 0) > waveform.shape[1]:
+            raise LightningSepError(f"reference={context.reference}: the audio has {waveform.shape[1]} channels")
+        mixture, changes = separator.stft(waveform), []
+        for stage in separator.front_stages:
+            prepared = needs_float64(stage.prepare)(mixture, context)
+            mixture, context = prepared.mixture, prepared.context
+            changes += [prepared.change] if prepared.change else []
+        change = Changes(changes) if changes[1:] else next(iter(changes), None)
+        return cls(separator, mixture, change, waveform.shape[-1], context)
 
-    def _images_of(self, spectrum: Tensor) -> Tensor:
-        estimator, stft = self.separator.estimator, self.separator.stft
-        if isinstance(estimator, WaveformEstimator):
-            return stft(estimator.waveforms(stft.inverse(spectrum, self.length)))
-        return cast(ComplexEstimator, estimator).images(spectrum)
+    @property
+    def first(self) -> Estimate:
+        """The estimator's own estimate."""
+        if not self._estimates:
+            estimator = self.separator.estimator
+            self._estimates = [_member(estimator, Estimator, "first_estimate")(estimator, self.mixture, self.context)]
+        return self._estimates[0]
 
-    @cached_property
-    def images(self) -> Tensor:
-        """The estimator's own, complex (batch, source, channel, frequency, frame), if it `gives_images`."""
-        return self._images_of(self.mixture)
+    def after(self, network: int = -1) -> Estimate:
+        """The estimate after one of the chain's networks; by default the last."""
+        network, first = network % len(self.separator.networks), self.first
+        if network == 0:
+            return Estimate(images=first.images) if self.separator.spatial.takes_images and first.has_images else first
+        if network >= len(self._estimates):
+            refiner, given = self.separator.networks[network], (self.after(network - 1), self.before(network))
+            self._estimates.append(
+                _member(refiner, Refiner, "next_estimate")(refiner, self.mixture, *given, self.context)
+            )
+        return self._estimates[network]
 
-    @cached_property
-    def heard(self) -> Tensor:
-        return self.separator.heard(self.mixture)
+    def before(self, network: int) -> Estimate:
+        """What the spatial stage makes for a refiner, which is network 1 or a later one."""
+        if network in self._filtered:
+            return self._filtered[network]
+        images = _member(self.separator.networks[network], Refiner, "reads_images")
+        found = self.filtered(self.after(network - 1), images=images, spectra=True)
+        if not images:  # which are too large to keep
+            self._filtered[network] = found
+        return found
 
-    def _first(self) -> Tensor:
-        estimator = self.separator.estimator
-        if self.separator.spatial.takes_images and self.gives_images:
-            return self.images
-        if isinstance(estimator, WaveformEstimator):
-            return power(self.images if self.heard is self.mixture else self._images_of(self.heard)).mean(dim=2)
-        at_hand = "images" in vars(self) and self.heard is self.mixture
-        plain = type(estimator).forward is ComplexEstimator.forward
-        if at_hand and plain and isinstance(estimator, ComplexEstimator) and estimator.channels_heard is None:
-            return estimator.psd(self.images, self.mixture)
-        return estimator(self.heard)
+    def filtered(self, estimate: Estimate, stage: SpatialStage | None = None, **wanted: bool) -> Estimate:
+        """An estimate after the chain's spatial stage, or after another."""
+        stage = self.separator.spatial if stage is None else stage
+        if has_float64(self.mixture.device) or stage.state_dict():
+            return stage.filtered_estimate(self.mixture, estimate, self.context, **wanted)
+        made = Estimate(estimate.psd, estimate.images if stage.takes_images else None, estimate.spatial_covariance)
+        return needs_float64(stage.filtered_estimate)(self.mixture, made, self.context, **wanted)
+
+    def at_reference(self, images: Tensor) -> Tensor:
+        """(batch, source, channel, ...) as the chain gives it: whole if it adds up, and otherwise at one channel."""
+        if self.separator.adds_up or images.shape[2] == 1:
+            return images
+        if self.context.reference:
+            return images.narrow(2, self.context.reference - 1, 1)
+        working = self.mixture.detach().real.flatten(2).any(dim=2).int().argmax(dim=1)
+        return images.take_along_dim(working.view(-1, *[1] * (images.ndim - 1)), dim=2)
+
+    def waveforms(self, filtered: Estimate) -> Tensor:
+        """A spatial stage's images as stems, (batch, source, channel or 1, sample)."""
+        images = cast(Tensor, filtered.images)
+        images = self.separator.grouped(self.at_reference(self.alignment.undo(images) if self.alignment else images))
+        # One source at a time: the inverse STFT's temporaries are several times the size of its input.
+        return torch.stack([self.separator.stft.inverse(image, self.length) for image in images.unbind(1)], dim=1)
+
+    def steps(self) -> Iterator[tuple[tuple[int, int], Tensor]]:
+        """((refiners so far, spatial updates since), stems) on the way to the result."""
+        for network in range(len(self.separator.networks)):
+            traced = self.separator.spatial.traced_estimates(self.mixture, self.after(network), self.context)
+            yield from (((network, update), self.waveforms(found)) for update, found in traced)
+
+    # The same as plain tensors, which is how released costs read a pass.
+
+    heard = property(lambda self: self.context.heard(self.mixture))
+    images = property(lambda self: self.first.images)
+    gives_images = property(lambda self: self.first.has_images)
 
     def refiner_input(self, part: int) -> Tensor:
-        """The spatial stage's power spectra, (batch, source, frequency, frame), before network `part` (1 or more)."""
-        if part not in self._filtered:
-            psd, covariance = self.estimate(part - 1)
-            self._filtered[part] = self.separator.spatial.run(
-                self.mixture, psd, spatial_covariance=covariance, images=False, spectra=True
-            )
-        return cast(Tensor, self._filtered[part].spectra)
-
-    def _refined(self, refiner: ImageRefiner, psd: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        found = self.separator.spatial.run(self.mixture, psd, spatial_covariance=covariance, spectra=True)
-        if (covariance := found.spatial_covariance) is not None:  # without 1.21 they hold a part of the power
-            level = hermitian.trace(covariance) / covariance.shape[-1]
-            covariance = covariance / level[..., None, None]
-            spectra = cast(Tensor, found.spectra)
-            found = SpatialResult(found.images, spectra * level[..., None].to(spectra.dtype), covariance)
-        return refiner.refine(power(psd).mean(dim=2) if psd.is_complex() else psd, found, self.mixture), covariance
+        return cast(Tensor, self.before(part).spectra)
 
     def estimate(self, refiners: int | None = None) -> tuple[Tensor, Tensor | None]:
-        """See `Separator.estimate`."""
-        part = len(self.separator.refiners[:refiners])
-        if part not in self._estimates:
-            if part == 0:
-                self._estimates[0] = self._first(), None
-            elif isinstance(refiner := self.separator.refiners[part - 1], ImageRefiner):
-                self._estimates[part] = self._refined(refiner, *self.estimate(part - 1))
-            else:
-                psd = refiner(self.refiner_input(part), self.heard)
-                self._estimates[part] = psd, self._filtered[part].spatial_covariance
-        return self._estimates[part]
+        found = self.after(len(self.separator.refiners[:refiners]))
+        return self.separator.spatial.input_from(found), found.spatial_covariance

@@ -1,24 +1,21 @@
 """A spatial stage on another tool's stems, so that a single-channel enhancer or separator gains from an array."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, chain
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from scipy import signal
-from torch import Tensor
 
-from lightning_sep.audio import io
-from lightning_sep.audio.convert import check_channels, fit_length, resample_blocks
-from lightning_sep.audio.stft import STFT, fft_size_for, power
+from lightning_sep.audio.convert import fit_length
+from lightning_sep.audio.stft import STFT, fft_size_for
 from lightning_sep.data.grouping import remainder_name
 from lightning_sep.errors import LightningSepError, warn
-from lightning_sep.separation.blocks import block_sizes, overlap_add
-from lightning_sep.separation.chain import check_source_names
+from lightning_sep.networks.given import Given
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.conditioning import as_samples
 from lightning_sep.separation.limits import check_rate
-from lightning_sep.separation.recording import as_samples
-from lightning_sep.spatial import SPATIAL_STAGES, SpatialStage
+from lightning_sep.separation.parts import check_source_names
+from lightning_sep.spatial import SPATIAL_STAGES, Context, SpatialStage
 
 CODEC_SLACK = 0.1  # seconds that an encoder's padding or an inverse STFT may add or drop
 DEFAULT_STAGE = {"name": "em", "spatial_updates": 8, "update": "weighted_simplified", "normalize": False}
@@ -66,30 +63,29 @@ def _matched(mixture: np.ndarray, estimates: Sequence[np.ndarray], sample_rate: 
         warn(f"the estimates are {1000 * abs(delay) / sample_rate:.0f} ms {side}; moved to fit")
         stems = fit_length(np.pad(stems, [(0, 0), (0, 0), (max(0, -delay), 0)])[..., max(0, delay) :], stems.shape[-1])
     heard = _heard(mixture, stems.sum(axis=0))
-    for (
-        stem
-    ) in stems:  # tools that normalise their output. A quiet stem stays quiet: it may be a faint leak of the rest
+    # Some tools normalise their output. A quiet stem stays quiet: it may be a faint leak of the rest.
+    for stem in stems:
         size, overlap = np.linalg.norm(stem), np.vdot(stem, heard)
         if 0.2 * size * np.linalg.norm(heard) < abs(overlap) and overlap < 0.7 * size**2:
             stem *= np.clip(overlap / size**2, -1, 1)
     return stems, heard
 
 
-def _filtered(
-    mixture: np.ndarray, estimates: Sequence[np.ndarray], rate: int, stage: SpatialStage, device: str
+def filtered(
+    mixture: np.ndarray,
+    estimates: Sequence[np.ndarray],
+    rate: int,
+    stage: SpatialStage,
+    device: str = "cpu",
+    context: Context | None = None,
 ) -> np.ndarray:
+    """(source, channel or 1, sample), by a chain whose estimator gives the estimates."""
     stems, heard = _matched(mixture, estimates, rate)
-    stft = stft_for(rate)
-
-    def spectrum(waveform: np.ndarray) -> Tensor:
-        return stft(torch.tensor(waveform, device=device))[None]
-
-    found = spectrum(np.stack([stems[0], heard - stems[0]]) if len(stems) == 1 else stems)
-    as_they_are = stage.takes_images and len(heard) == len(mixture)
+    given = Given(torch.tensor(np.stack([stems[0], heard - stems[0]]) if len(stems) == 1 else stems)[None])
+    chain = Separator([f"source{n}" for n in range(given.stems.shape[1])], rate, stft_for(rate), given, stage)
     with torch.no_grad():
-        images = stage(spectrum(mixture), found if as_they_are else power(found).mean(dim=2))[0]
-    result = np.stack([stft.inverse(image, mixture.shape[-1]).cpu().numpy() for image in images])
-    return result + (mixture - result.sum(axis=0)) / len(result)
+        found = chain(torch.tensor(mixture, device=device)[None], context)[0].cpu().numpy()
+    return found + (mixture - found.sum(axis=0)) / len(found) if chain.adds_up else found
 
 
 def filter_estimates(
@@ -106,62 +102,4 @@ def filter_estimates(
         if stem.shape not in (mixture.shape, (1, mixture.shape[1])):
             raise LightningSepError(f"{name}: has shape {stem.shape}; expected {mixture.shape}, or mono")
     stage = spatial or SPATIAL_STAGES.build(DEFAULT_STAGE)
-    return dict(zip(sources, _filtered(mixture, stems, sample_rate, stage, "cpu"), strict=True))
-
-
-class _Stream:
-    """An estimate's file at the mixture's rate, handed out in the mixture's pieces."""
-
-    def __init__(self, path: Path, channels: int, sample_rate: int) -> None:
-        file = io.probe(path)
-        check_channels(path, file.channels, channels)
-        self.path, self.sample_rate, self.channels = path, sample_rate, min(channels, file.channels)
-        self._blocks = resample_blocks(io.blocks(file), file.sample_rate, sample_rate)
-        self._held, self._read = np.zeros((file.channels, 0), np.float32), 0
-
-    def take(self, count: int) -> np.ndarray:
-        parts, have = [self._held], self._held.shape[1]
-        while have < count and (block := next(self._blocks, None)) is not None:
-            parts.append(block)
-            have, self._read = have + block.shape[1], self._read + block.shape[1]
-        taken, self._held = np.split(np.concatenate(parts, axis=1), [count], axis=1)
-        return fit_length(taken.mean(axis=0, keepdims=True) if self.channels == 1 else taken, count)
-
-    def check_length(self, expected: int) -> None:
-        own = self._read + sum(block.shape[1] for block in self._blocks)
-        if abs(own - expected) > CODEC_SLACK * self.sample_rate:
-            seconds = [count / self.sample_rate for count in (own, expected)]
-            raise LightningSepError(f"{self.path}: lasts {seconds[0]:.2f} s, but its mixture {seconds[1]:.2f} s")
-
-
-def filter_files(
-    pieces: Iterable[np.ndarray],
-    paths: Sequence[Path],
-    sample_rate: int,
-    stage: SpatialStage,
-    seconds: float | None = None,
-    device: str = "cpu",
-) -> Iterator[np.ndarray]:
-    """`filter_estimates` block by block, like `separate_blocks`, for estimates in files of any rate."""
-    check_rate(sample_rate)
-    pieces = iter(pieces)
-    first = next(pieces)
-    streams = [_Stream(path, len(first), sample_rate) for path in paths]
-    edges = list(accumulate([len(first), *(stream.channels for stream in streams[:-1])]))
-
-    def together() -> Iterator[np.ndarray]:
-        count = 0
-        for piece in chain([first], pieces):
-            count += piece.shape[1]
-            yield np.concatenate([piece, *(stream.take(piece.shape[1]) for stream in streams)])
-        for stream in streams:
-            stream.check_length(count)
-
-    def process(block: np.ndarray) -> np.ndarray:
-        mixture, *estimates = np.split(block, edges)
-        return _filtered(as_samples(mixture), estimates, sample_rate, stage, device)
-
-    if seconds == 0 or stage.needs_whole:
-        yield process(np.concatenate(list(together()), axis=1))
-    else:  # twice the values, for an STFT that overlaps twice as much as most models'
-        yield from overlap_add(process, together(), *block_sizes(seconds, 2 * len(first), len(paths), sample_rate))
+    return dict(zip(sources, filtered(mixture, stems, sample_rate, stage), strict=True))

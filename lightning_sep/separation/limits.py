@@ -1,9 +1,12 @@
 """Sizes that no real model has. Weights bound most settings; these could stall or exhaust a machine without any."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import ESTIMATORS, REFINERS
+from lightning_sep.settings import Registry, is_ours
+from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES
 
 MAX_CHANNELS = 64
 RATES = (1000, 768_000)
@@ -11,6 +14,8 @@ _MOST = {
     "sources": 256,
     "outputs": 256,
     "refiners": 64,
+    "front_stages": 16,
+    "taps": 1024,
     "n_fft": 2**17,
     "hidden_layers": 256,
     "blocks": 256,
@@ -33,10 +38,13 @@ def check_rate(sample_rate: int) -> None:
         raise LightningSepError(f"a sample rate of {sample_rate} Hz is outside {RATES[0]} to {RATES[1]} Hz")
 
 
-def check_sizes(description: Mapping[str, Any]) -> None:
-    """Of a chain's description, before anything is built from it."""
+def check_sizes(description: Mapping[str, Any], front_stages: Sequence[Mapping[str, Any]] = ()) -> None:
+    """Of a chain's description, before anything is built from it. A user's part may mean anything by these names."""
     counts = {key: len(description.get(key) or ()) for key in ("sources", "outputs", "refiners")}
-    parts = (counts, description["stft"], description["estimator"], description["spatial"], *description["refiners"])
+    parts = [{**counts, "front_stages": len(front_stages)}, description["stft"]]
+    roles: dict[Registry[Any], Any] = {FRONT_STAGES: front_stages, REFINERS: description["refiners"]}
+    roles[ESTIMATORS], roles[SPATIAL_STAGES] = [description["estimator"]], [description["spatial"]]
+    parts += [part for registry, each in roles.items() for part in each if is_ours(registry[part.get("name")])]
     for key, value in (item for part in parts for item in part.items() if item[0] != "seed"):
         try:
             size = float(value) if key in _MOST or isinstance(value, int) else 0

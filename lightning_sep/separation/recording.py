@@ -1,23 +1,43 @@
-"""Running a chain on one recording, at any rate and level, and at several speeds."""
+"""The one way from a recording to its stems: `run_chain`. Its callers differ only in what they do with its results."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_sep.audio.convert import resample
-from lightning_sep.errors import LightningSepError
+from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.errors import warn
 from lightning_sep.metrics.permutation import best_order, reordered
-from lightning_sep.separation import conditioning
-from lightning_sep.separation.bandwidth import restore_rate
-from lightning_sep.separation.limits import MAX_CHANNELS, check_rate
-from lightning_sep.settings import Size, check_value
+from lightning_sep.separation.blocks import Blocks
+from lightning_sep.separation.chain_pass import ChainPass
+from lightning_sep.separation.conditioning import Conditioning, as_samples, restore_rate
+from lightning_sep.separation.limits import check_rate
+from lightning_sep.separation.parts import Chain
+from lightning_sep.settings import NonNegative, Size, check_value
+from lightning_sep.spatial import Context
 
-if TYPE_CHECKING:
-    from lightning_sep.separation.chain import Separator
+NOT_ADDING_UP = "the stems did not add up to the input, so the rest is shared among them"
+Results = Iterator[tuple[Any, np.ndarray]]  # labels, and stems (variant, source, channel or 1, sample)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What the parts get of a recording: `waveform`, (1, channel, sample), at their rate and on their device.
+
+    `cut` takes the same block and channels from other signals (..., channel, sample), and conditions them alike.
+    """
+
+    waveform: Tensor
+    context: Context
+    cut: Callable[[np.ndarray], np.ndarray]
+
+
+Read = Callable[[Chain, Piece], Iterable[tuple[Any, Tensor]]]
 
 
 @contextmanager
@@ -33,88 +53,121 @@ def evaluating(module: nn.Module) -> Iterator[None]:
             part.training = mode
 
 
-def as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
-    if isinstance(waveform, Tensor):
-        waveform = (waveform.detach().float() if waveform.is_floating_point() else waveform).cpu().numpy()
-    if not isinstance(waveform, np.ndarray) or waveform.dtype.kind != "f":
-        found = getattr(waveform, "dtype", type(waveform).__name__)
-        raise LightningSepError(f"waveform must be a floating-point tensor or array, got {found}")
-    if waveform.ndim != 2 or waveform.size == 0 or len(waveform) > MAX_CHANNELS:
-        raise LightningSepError(
-            f"waveform must be (channel, sample) with 1 to {MAX_CHANNELS} channels, got shape {waveform.shape}"
-        )
-    if not np.isfinite(waveform).all():
-        raise LightningSepError("waveform holds NaN or infinite samples")
-    return waveform.astype(np.float32, copy=False)
+def _convert(chain: Chain, samples: np.ndarray, sample_rate: int) -> Tensor:
+    """A batch of one, at the chain's rate and on its device."""
+    # The zeros keep even one sample from being resampled to none.
+    padding = 0 if sample_rate == chain.sample_rate else sample_rate // chain.sample_rate + 1
+    converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, chain.sample_rate)
+    return torch.from_numpy(converted).to(chain.device)[None]
 
 
-def stems(separator: "Separator", waveform: Tensor | np.ndarray, sample_rate: int) -> np.ndarray:
-    """(channel, sample) -> (source, channel, sample)"""
-    samples, sample_rate = as_samples(waveform), check_value("sample_rate", sample_rate, Size)
-    check_rate(sample_rate)
-    peak = max(float(samples.max()), -float(samples.min()))
-    if peak > 2**20:  # squared, and squared again, it would leave float32's range
-        unit = np.float32(2 ** int(np.log2(peak)))
-        return stems(separator, samples / unit, sample_rate) * unit
-    samples, offsets = conditioning.without_offset(samples)
-    pools_channels = not (separator.is_direct or separator.needs_true_delays)
-    groups = conditioning.unrelated_groups(samples, sample_rate) if pools_channels else []
-
-    def separate(heard: np.ndarray) -> np.ndarray:
-        with evaluating(separator):
-            found = _at_all_speeds(separator, _convert(separator, heard, sample_rate))
-            return _restore(separator, found, heard, sample_rate)
-
-    found = np.empty((len(separator.sources), *samples.shape), np.float32) if groups else separate(samples)
-    for channels in groups:
-        found[:, channels] = separate(samples[channels])
-    return conditioning.with_offset(found, offsets, separator.sources)
+def _restore(chain: Chain, stems: Tensor, heard: Tensor, samples: np.ndarray, sample_rate: int) -> np.ndarray:
+    """(variant, source, channel or 1, sample) of what was `heard` -> the same of `samples`, at their rate."""
+    found = stems.float().cpu().numpy()
+    if not chain.adds_up:
+        return fit_length(resample(found, chain.sample_rate, sample_rate), samples.shape[-1])
+    if (stems[0].sum(dim=0).to(heard.device) - heard[0]).norm() > 0.01 * heard.norm():
+        warn(f"{NOT_ADDING_UP}; a stage that is meant to remove sound sets adds_up = False")
+    if sample_rate != chain.sample_rate:
+        found = np.stack([restore_rate(each, chain.sample_rate, samples, sample_rate) for each in found])
+    found += (samples - found.sum(axis=1, keepdims=True)) / found.shape[1]  # rounding, which grows with the level
+    return found
 
 
-def _at_all_speeds(separator: "Separator", waveform: Tensor) -> Tensor:
-    """The mean of `forward` over a batch of one as it is and at each of `speeds`."""
-    stems = separator(waveform)
-    if not separator.speeds or separator.needs_true_delays:
-        return stems
-    samples, total = waveform[0].cpu().numpy(), stems.cpu()
-    for rate in (round(separator.sample_rate * speed) for speed in separator.speeds):
-        found = torch.from_numpy(_restore(separator, separator(_convert(separator, samples, rate)), samples, rate))[
-            None
-        ]
-        total += reordered(found, best_order(found, stems.cpu())) if separator.is_unordered else found
-    return total / (1 + len(separator.speeds))
+def finished(chain: Chain, piece: Piece) -> list[tuple[None, Tensor]]:
+    """The chain's stems: their mean over the piece as it is and at each of `speeds`."""
+
+    def forward(waveform: Tensor, context: Context) -> Tensor:
+        return chain(waveform) if context == Context() else chain(waveform, context)
+
+    total = forward(piece.waveform, piece.context)
+    if not chain.speeds or chain.needs_true_delays:
+        return [(None, total)]
+    samples, total = piece.waveform[0].cpu().numpy(), total.cpu()
+    for speed in chain.speeds:
+        heard = _convert(chain, samples, rate := round(chain.sample_rate * speed))
+        found = torch.from_numpy(_restore(chain, forward(heard, piece.context.moved(0, speed)), heard, samples, rate))
+        total += reordered(found, best_order(found, total)) if chain.is_unordered else found
+    return [(None, total / (1 + len(chain.speeds)))]
+
+
+def _results(chain: Chain, block: np.ndarray, rate: int, start: int, context: Context, read: Read) -> Results:
+    conditioning = Conditioning.of(chain, block, rate)
+
+    def of(channels: np.ndarray | slice) -> Results:
+        def cut(signals: np.ndarray) -> np.ndarray:
+            return conditioning.apply(signals[..., start : start + block.shape[-1]])[..., channels, :]
+
+        samples = conditioning.apply(block)[channels]
+        piece, results = Piece(_convert(chain, samples, rate), context.moved(start / rate), cut), None
+        while True:
+            with evaluating(chain):  # step by step, since the caller runs between them
+                if (result := next(results := results or iter(read(chain, piece)), None)) is None:
+                    return
+            yield result[0], _restore(chain, result[1], piece.waveform, samples, rate)
+
+    for groups in zip(*map(of, conditioning.groups), strict=True):
+        yield groups[0][0], conditioning.undo([stems for _, stems in groups], chain)
+
+
+def run_chain(
+    chain: Chain,
+    pieces: Iterable[np.ndarray],
+    sample_rate: int,
+    seconds: float | None = None,
+    context: Context | None = None,
+    read: Read = finished,
+) -> tuple[Blocks, Iterator[tuple[int, Results]]]:
+    """Consecutive pieces (channel, sample) -> the blocks, and lazily each one's start and results, for `Blocks.join`.
+
+    Each block is conditioned and brought to the chain's rate. `read` runs the parts on that and gives labelled stems,
+    which come back at the recording's rate and level.
+    """
+    check_rate(rate := check_value("sample_rate", sample_rate, Size))
+    seconds, given = check_value("block seconds", seconds, NonNegative | None), context or Context()
+    chain, pieces = chain.for_turns(given.turns), iter(pieces)
+    if (first := next(pieces, None)) is None:
+        return Blocks(), iter(())
+    blocks = Blocks.for_chain(chain, len(first), rate, seconds, given)
+    windows = blocks.cut(itertools.chain([first], pieces))
+    return blocks, ((start, _results(chain, as_samples(each), rate, start, given, read)) for start, each in windows)
+
+
+def separate_blocks(
+    separator: Chain,
+    pieces: Iterable[np.ndarray],
+    sample_rate: int,
+    seconds: float | None = None,
+    context: Context | None = None,
+) -> Iterator[np.ndarray]:
+    """Consecutive pieces (channel, sample), of any lengths -> consecutive stems (source, channel or 1, sample).
+
+    `seconds` is the length of a block: see `block_sizes`; 0 is one piece. Each has spatial covariances of its own.
+    """
+    blocks, running = run_chain(separator, pieces, sample_rate, seconds, context)
+    yield from blocks.join((start, next(results)[1][0]) for start, results in running)
+
+
+def gathered(stems: Iterable[np.ndarray], length: int) -> np.ndarray:
+    """Consecutive stems as one array, without holding them twice."""
+    whole, done = np.empty(0), 0
+    for block in stems:
+        if not done:
+            whole = block if block.shape[-1] == length else np.empty((*block.shape[:-1], length), np.float32)
+        whole[..., done : (done := done + block.shape[-1])] = block
+    return whole
 
 
 def trace(
-    separator: "Separator", waveform: Tensor | np.ndarray, sample_rate: int
+    chain: Chain, samples: np.ndarray, sample_rate: int, seconds: float | None, context: Context | None
 ) -> Iterator[tuple[int, int, np.ndarray]]:
-    """See `Separator.trace`."""
-    samples, offsets = conditioning.without_offset(as_samples(waveform))
-    converted = _convert(separator, samples, sample_rate)
-    mixture, alignment = separator.analyze(converted)
-    iterations = separator.iterations(mixture, converted.shape[-1])
-    for iteration in range(len(separator.networks)):
-        with evaluating(separator):
-            psd, covariance = next(iterations)
-        for update, result in separator.spatial.trace(mixture, psd, covariance):
-            stems = separator.resynthesize(result, converted.shape[-1], alignment).detach()
-            found = _restore(separator, stems, samples, sample_rate)
-            yield iteration, update, conditioning.with_offset(found, offsets, separator.sources)
+    """See `Separator.trace`. All blocks take each step together, so their memory is held at once."""
 
+    def steps(chain: Chain, piece: Piece) -> Iterable[tuple[Any, Tensor]]:
+        return ChainPass.of(chain, piece.waveform, piece.context).steps()
 
-def _convert(separator: "Separator", samples: np.ndarray, sample_rate: int) -> Tensor:
-    """A batch of one, at the model's rate and on its device."""
-    sample_rate = check_value("sample_rate", sample_rate, Size)
-    check_rate(sample_rate)
-    # The zeros keep even one sample from being resampled to none.
-    padding = 0 if sample_rate == separator.sample_rate else sample_rate // separator.sample_rate + 1
-    converted = resample(np.pad(samples, [(0, 0), (0, padding)]), sample_rate, separator.sample_rate)
-    return torch.from_numpy(converted).to(separator.device)[None]
-
-
-def _restore(separator: "Separator", stems: Tensor, samples: np.ndarray, sample_rate: int) -> np.ndarray:
-    found = stems[0].cpu().numpy()
-    if sample_rate != separator.sample_rate:
-        found = restore_rate(found, separator.sample_rate, samples, sample_rate)
-    found += (samples - found.sum(axis=0)) / len(found)  # rounding errors, which grow with the level
-    return found
+    blocks, running = run_chain(chain, [samples], sample_rate, seconds, context, steps)
+    starts, results = zip(*running, strict=True)
+    for step in zip(*results, strict=True):
+        (network, update), stems = step[0][0], (found[0] for _, found in step)
+        yield network, update, gathered(blocks.join(zip(starts, stems, strict=True)), samples.shape[-1])

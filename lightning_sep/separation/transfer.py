@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import WaveformEstimator
-from lightning_sep.separation.chain import Separator, check_source_names, part_name
+from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.heads import HeadChoices, Heads, guess
+from lightning_sep.separation.parts import check_source_names, part_name
 
 
 def portable(separator: Separator) -> dict[str, Any]:
@@ -57,6 +57,7 @@ def transfer(parent: Separator, child: Separator, heads: Heads | None = None) ->
             network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}
     child.provenance |= {key: parent.provenance[key] for key in ("terms",) if key in parent.provenance}
+    child.unordered = parent.is_unordered or None
     return heads.account(parent.sources)
 
 
@@ -70,7 +71,7 @@ def adapt(separator: Separator, sources: Sequence[str], heads: HeadChoices | Non
     """
     check_source_names(sources)
     plan = Heads.plan(separator, sources, {**(heads or {}), **guess(separator.sources, sources, heads)})
-    on_spectra = not isinstance(separator.estimator, WaveformEstimator)
+    on_spectra = not separator.estimator.hears_waveforms
     movable = not separator.outputs and all(network.can_move_heads for network in separator.networks)
     if heads is None and plan.regrouped and on_spectra and movable:
         plan = Heads.plan(separator, sources, None, reorder=False)

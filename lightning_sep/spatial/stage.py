@@ -45,7 +45,8 @@ class SpatialStage(Editable, nn.Module):
         """Whether it tells the sources apart by itself, and always in the same order."""
         return bool(context.turns or getattr(self, "settings", {}).get("positions"))
 
-    def _as_psd(self, estimate: Estimate) -> Tensor:
+    def input_from(self, estimate: Estimate) -> Tensor:
+        """What `run` gets as its `psd`: the images, if it `takes_images` and there are any."""
         images = estimate.images if self.takes_images else None
         return estimate.psd if images is None else images
 
@@ -55,7 +56,7 @@ class SpatialStage(Editable, nn.Module):
         """complex (batch, channel, frequency, frame) -> an estimate with the `images` and `spectra` asked for."""
         start = estimate.spatial_covariance
         return self.run(
-            mixture, self._as_psd(estimate), spatial_covariance=start, images=images, spectra=spectra
+            mixture, self.input_from(estimate), spatial_covariance=start, images=images, spectra=spectra
         ).as_estimate()
 
     def traced_estimates(self, mixture: Tensor, estimate: Estimate, context: Context) -> Iterator[tuple[int, Estimate]]:
@@ -63,7 +64,7 @@ class SpatialStage(Editable, nn.Module):
         if type(self).trace is SpatialStage.trace:
             yield 0, self.filtered_estimate(mixture, estimate, context)
             return
-        for update, result in self.trace(mixture, self._as_psd(estimate), estimate.spatial_covariance):
+        for update, result in self.trace(mixture, self.input_from(estimate), estimate.spatial_covariance):
             yield update, result.as_estimate()
 
     def run(

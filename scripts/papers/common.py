@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.cli.messages import plain_warnings
-from lightning_sep.cli.model import open_model
 from lightning_sep.data.corpus import Corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.inference.opening import open_model
 from lightning_sep.metrics.statistics import median
 from lightning_sep.reporting.tables import Table
 

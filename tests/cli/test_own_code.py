@@ -24,7 +24,9 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 SMALL = [*SMALL_NETWORKS[:-4], "trainer.max_steps=4"]
 PARTS = """
 import lightning, numpy, torch
-from lightning_sep.data.layouts import LAYOUTS, Entry, Layout
+from lightning_sep.data.layouts.listing import LAYOUTS
+from lightning_sep.data.layouts.listing import Entry
+from lightning_sep.data.layouts.listing import Layout
 from lightning_sep.networks import REFINERS, Refiner
 from lightning_sep.spatial import SPATIAL_STAGES, RatioMask
 from lightning_sep.training import MODULES, SeparationModule

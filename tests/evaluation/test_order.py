@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from lightning import Trainer
 
 import lightning_sep as ls
 from lightning_sep.data.corpus import Corpus
 from lightning_sep.data.layouts.listing import MUSIC_STEMS
 from lightning_sep.evaluation.results import Results
-from lightning_sep.separation.blocks import separate_blocks
+from lightning_sep.networks import ComplexEstimator
+from lightning_sep.separation.recording import separate_blocks
 from lightning_sep.training.config.composing import compose
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.run.stages import describe_chain
@@ -98,11 +100,35 @@ def test_training_learns_talkers_that_change_places(cli, tmp_path):
     assert ls.load(tmp_path / "true").is_unordered
 
 
-def test_blocks_keep_the_order_of_the_first(monkeypatch):
-    separator, calls = untrained(0), iter(range(99))
-    separator.provenance["module"] = {"permute": True}
-    monkeypatch.setattr(
-        separator, "stems", lambda x, rate: np.roll([x.clip(min=0), x.clip(max=0)], next(calls), axis=0)
-    )
+class Swapping(ComplexEstimator):
+    """Low and high frequencies, in another order at every call."""
+
+    calls = 0
+
+    def images(self, mixture):
+        low, self.calls = (torch.arange(mixture.shape[2]) < 16)[:, None], self.calls + 1
+        return torch.stack([mixture * low, mixture * ~low], dim=1).roll(self.calls, 1)
+
+
+@pytest.mark.parametrize("released", [False, True])
+def test_blocks_keep_the_order_of_the_first(released):
+    separator = ls.Separator(["a", "b"], RATE, ls.STFT(64), Swapping(), ls.DirectEstimates())
+    if released:
+        separator.provenance["module"] = {"permute": True}
+    else:
+        separator.unordered = True
     found = np.concatenate(list(separate_blocks(separator, [stems().sum(0)], RATE, 0.3)), axis=-1)
-    assert (found[0].min(), found[1].max(), next(calls) > 2) == (0, 0, True)
+    assert separator.estimator.calls > 2
+    separator.estimator.calls = 0
+    np.testing.assert_allclose(found, separator.stems(stems().sum(0), RATE), atol=1e-3)
+
+
+def test_permute_is_kept_by_an_own_trainer_and_by_adapt(corpus, tmp_path):
+    data = ls.SeparationDataModule(corpus, num_workers=0, excerpt_seconds=0.1, batch_size=2)
+    separator = untrained(0)
+    for permute in (True, False):
+        trainer = Trainer(max_steps=1, logger=False, enable_checkpointing=False, accelerator="cpu", limit_val_batches=0)
+        trainer.fit(ls.EndToEndModule(separator, permute=permute), data)
+        ls.save(separator, tmp_path / "own.safetensors")
+        separator = ls.load(tmp_path / "own.safetensors")
+        assert separator.is_unordered == ls.adapt(separator, ["one", "two"]).is_unordered == permute

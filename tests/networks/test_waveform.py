@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lightning_sep as ls
-from lightning_sep.cli.model import open_model
+from lightning_sep.inference.opening import open_model
 from lightning_sep.overrides import choices
 from tests.foreign import write_demucs, write_roformer
 from tests.support import RATE, sdr, stems

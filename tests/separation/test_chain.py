@@ -4,7 +4,7 @@ import torch
 
 import lightning_sep as ls
 from tests.spatial.em.em_reference import reference_em
-from tests.support import RATE, stems, untrained
+from tests.support import RATE, assert_adds_up, stems, untrained
 
 
 def test_the_chain_is_algorithm_2():
@@ -30,7 +30,8 @@ def test_stems_add_up_at_any_rate_length_and_channel_count(spatial, channels, le
     found = untrained(spatial=spatial).separate(waveform, rate)
     assert list(found) == ["vocals", "bass"]
     assert found["bass"].shape == waveform.shape
-    np.testing.assert_allclose(sum(found.values()), waveform, atol=1e-4)
+    np.testing.assert_allclose(sum(found.values()), waveform, atol=1e-4)  # the offset and the unheard band are back
+    assert_adds_up(untrained(spatial=spatial), waveform)
 
 
 def test_the_band_above_the_models_goes_to_the_source_that_reaches_up_to_it(trained):

@@ -11,7 +11,10 @@ MODEL_HELP = (
 Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]
 Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values such as seed=0,1,2.")]
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
-Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
+Device = Annotated[str, Option(help="cpu, cuda, cuda:N or mps (Apple's GPU); auto takes CUDA if there is any.")]
+BlockSeconds = Annotated[
+    float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
+]
 Devices = Annotated[
     int | None, Option(min=1, help="Processes, with a GPU each if there are any. Under torchrun or srun: all tasks.")
 ]

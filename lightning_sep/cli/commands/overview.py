@@ -12,7 +12,7 @@ from lightning_sep.models import MODELS
 
 def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo")) -> None:
     """Separate a real song, fine-tune to its four stems, and write a report."""
-    from lightning_sep.cli.demo import run_demo
+    from lightning_sep.demo import run_demo
 
     run_demo(out)
 
@@ -43,6 +43,8 @@ def list_choices(imports: Imports = None) -> None:
     for group, title in (
         ("experiment", "Experiments"),
         ("spatial", "Spatial stages"),
+        ("dereverberation", "Dereverberation"),
+        ("selection", "Choice of microphones"),
         ("refiner", "Refiners"),
         ("trainer", "Hardware"),
     ):
@@ -51,13 +53,13 @@ def list_choices(imports: Imports = None) -> None:
             print(f"  {name:23}{summary(group, name)}")
     plugins.load_installed()
     if plugins.loaded():  # the registries need torch, which is slow to import
-        from lightning_sep.data.layouts import LAYOUTS
+        from lightning_sep.data.layouts.listing import LAYOUTS
         from lightning_sep.networks import ESTIMATORS, REFINERS
-        from lightning_sep.spatial import SPATIAL_STAGES
+        from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES
         from lightning_sep.training import MODULES
 
         print("Your own")
-        for registry in (ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
+        for registry in (FRONT_STAGES, ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
             for name in registry:
                 if not (module := registry[name].__module__).startswith("lightning_sep."):
                     print(f"  {name:23}{registry.kind}, from {module}")

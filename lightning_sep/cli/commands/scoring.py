@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Device, Devices, Imports, Settings
+from lightning_sep.cli.commands.options import MODEL_HELP, BlockSeconds, Device, Devices, Imports, Settings
 
 
 def evaluate(
@@ -38,6 +38,7 @@ def evaluate(
     device: Device = "auto",
     devices: Devices = None,
     imports: Imports = None,
+    block_seconds: BlockSeconds = None,
 ) -> None:
     """Score a model, a folder of estimates or an anchor, and write a report.
 
@@ -64,6 +65,7 @@ def evaluate(
         "name": name,
         "channel": channel,
         "recognizer": recognizer,
+        "block_seconds": block_seconds,
     }
     if not run_on_ranks(Request(system, options, device, overwrite, plugins.loaded()), devices):
         raise typer.Exit(1)

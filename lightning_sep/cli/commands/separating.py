@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, Device, Imports
+from lightning_sep.cli.commands.options import MODEL_HELP, BlockSeconds, Device, Imports
 
 
 def separate(
@@ -35,9 +35,7 @@ def separate(
     audio_track: Annotated[
         int | None, Option(min=1, help="Of a file with several, counted from 1. Default: the one that a player takes.")
     ] = None,
-    block_seconds: Annotated[
-        float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
-    ] = None,
+    block_seconds: BlockSeconds = None,
     device: Device = "auto",
     imports: Imports = None,
 ) -> None:

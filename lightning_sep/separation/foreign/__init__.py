@@ -1,1 +1,5 @@
-"""Readers of other projects' checkpoints. Each gives an ordinary chain, and none runs code from a file."""
+"""Other projects' checkpoints. Importing a reader registers its family."""
+
+from lightning_sep.separation.foreign import demucs, msst
+
+__all__ = ["demucs", "msst"]

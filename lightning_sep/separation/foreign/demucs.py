@@ -15,6 +15,7 @@ from lightning_sep.files import read_yaml
 from lightning_sep.networks.htdemucs import option_names
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file, pickles
+from lightning_sep.separation.storage.families import FAMILIES, Contents, Family
 from lightning_sep.settings import Positive, check_value
 
 TERMS = (
@@ -105,14 +106,6 @@ def _chain(path: Path, members: Sequence[_Member], weights: Any = None, segment:
     return model_file.around(estimator, tensors, first.sources, first.sample_rate, size, TERMS, path)
 
 
-def from_safetensors(path: Path, metadata: Mapping[str, str], weights: Mapping[str, Tensor]) -> Separator:
-    return _chain(path, [_from_safetensors(path, metadata, weights)])
-
-
-def from_package(path: Path, package: Any) -> Separator:
-    return _chain(path, [_from_package(path, package)])
-
-
 def signatures(bag: Path) -> list[str]:
     """The names of a bag's models."""
     content = read_yaml(bag)
@@ -133,14 +126,24 @@ def member_files(bag: Path) -> list[Path]:
     return files
 
 
-def from_bag(bag: Path) -> Separator:
-    members = [
-        _from_package(file, pickles.read(file))
-        if pickles.is_pickle(file)
-        else _from_safetensors(file, *model_file.contents(file))
-        for file in member_files(bag)
-    ]
-    content = read_yaml(bag)
-    return _chain(
-        bag, members, content.get("weights"), check_value(f"{bag}: segment", content.get("segment"), Positive | None)
-    )
+def _member_in(contents: Contents) -> _Member:
+    if contents.is_pickle:
+        return _from_package(contents.path, contents.header)
+    return _from_safetensors(contents.path, contents.header, contents.entries())
+
+
+@FAMILIES.register("demucs")
+class Demucs(Family):
+    title = "HTDemucs"
+
+    def recognises(self, contents: Contents) -> bool:
+        return contents.is_yaml or KEY in contents.header
+
+    def other_files(self, contents: Contents) -> list[Path]:
+        return member_files(contents.path) if contents.is_yaml else []
+
+    def read(self, contents: Contents, config: Path | None) -> Separator:
+        members = [_member_in(each) for each in [*map(Contents, self.other_files(contents))] or [contents]]
+        bag = read_yaml(contents.path) if contents.is_yaml else {}
+        segment = check_value(f"{contents.path}: segment", bag.get("segment"), Positive | None)
+        return _chain(contents.path, members, bag.get("weights"), segment)

@@ -11,6 +11,7 @@ from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.files import read_yaml
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file, pickles
+from lightning_sep.separation.storage.families import FAMILIES, YAML, Contents, Family
 from lightning_sep.settings import Size, check_value
 
 # Their option: our setting, and their default, which for some differs between (BS-RoFormer, Mel-Band RoFormer).
@@ -60,7 +61,7 @@ def weights_in(content: Any) -> Mapping[str, Any] | None:
 
 
 def config_beside(checkpoint: Path) -> Path | None:
-    return next(filter(Path.is_file, (checkpoint.with_suffix(suffix) for suffix in (".yaml", ".yml"))), None)
+    return next(filter(Path.is_file, (checkpoint.with_suffix(suffix) for suffix in YAML)), None)
 
 
 def _estimator(options: dict[str, Any], mel: bool) -> dict[str, Any]:
@@ -97,7 +98,7 @@ def _sources(training: dict[str, Any], stems: int) -> tuple[list[str], int | Non
     return names, 1 - names.index(target)
 
 
-def read(path: Path, state: Mapping[str, Any], config: Path | None) -> Separator:
+def _read(path: Path, state: Mapping[str, Any], config: Path | None) -> Separator:
     if config is None:
         raise LightningSepError(
             f"{path}: a RoFormer needs its settings; put {path.stem}.yaml beside it, or give config=FILE"
@@ -127,3 +128,14 @@ def read(path: Path, state: Mapping[str, Any], config: Path | None) -> Separator
     weights = pickles.own_tensors(state, path)
     terms = f"the weights of {path.name} are under their publisher's terms, and so is what is tuned from them"
     return model_file.around(estimator, weights, sources, rate, estimator["n_fft"], terms, path)
+
+
+@FAMILIES.register("roformer")
+class RoFormers(Family):
+    title, needs_config = "a RoFormer of MSST's", True
+
+    def recognises(self, contents: Contents) -> bool:
+        return weights_in(contents.entries(read=False)) is not None
+
+    def read(self, contents: Contents, config: Path | None) -> Separator:
+        return _read(contents.path, weights_in(contents.entries()) or {}, config)

@@ -13,11 +13,13 @@ from safetensors.torch import save as serialize
 from torch import Tensor
 
 from lightning_sep import __version__
-from lightning_sep.errors import LightningSepError, MissingExtra, first_line
+from lightning_sep.editing import plain_attributes
+from lightning_sep.errors import LightningSepError, MissingExtra, first_line, some, warn
 from lightning_sep.files import write_bytes
 from lightning_sep.networks.adapters import merged
 from lightning_sep.separation.chain import Separator
-from lightning_sep.settings import check_value
+from lightning_sep.separation.parts import front_stages_in
+from lightning_sep.settings import check_value, is_ours
 
 FORMAT_VERSION = 1
 KEY = "lightning_sep"  # of the header, in a model file's metadata and in a checkpoint
@@ -43,7 +45,7 @@ def check_version(what: object, found: object, supported: int) -> None:
 
 def _check_plain(saved: Any) -> None:
     """A header must not send the loader to another file, or hold what later code would trip over."""
-    for part in (saved["chain"]["spatial"], saved["chain"].get("front_end") or {}):
+    for part in (saved["chain"]["spatial"], *front_stages_in(saved["chain"])):
         if isinstance(part.get("array"), str):
             raise LightningSepError("array: must hold positions, not the name of a file")
     for key, kind in (
@@ -84,12 +86,32 @@ def assemble(saved: Any, weights: Mapping[str, Tensor], origin: Path) -> Separat
     return separator.eval()
 
 
+def _check_reopens(separator: Separator, weights: Mapping[str, Tensor], path: str | Path) -> None:
+    """Edits in Python can leave a chain that its own description would not make again."""
+    try:
+        with torch.device("meta"), torch.random.fork_rng(devices=[]):
+            twin = Separator.from_description(json.loads(json.dumps(separator.describe())))
+        twin.check_parts_fit()
+        expected = twin.state_dict()
+        for name in sorted(expected.keys() | weights.keys()):
+            if problem := _mismatch(weights.get(name), expected.get(name)):
+                raise LightningSepError(f"the weights '{name}' {problem}")
+    except (LightningSepError, TypeError) as error:
+        raise LightningSepError(f"{path}: not written, since it would not open: {error}") from None
+    for own, fresh in zip(separator.parts, twin.parts, strict=True):
+        now, saved = plain_attributes(own), plain_attributes(fresh)
+        lost = sorted(".".join(filter(None, key)) for key in now.keys() & saved.keys() if now[key] != saved[key])
+        if lost and is_ours(type(own)):
+            warn(f"{path}: does not keep the changes to {some(lost)}, for which {type(own).__name__} has no setting")
+
+
 def save(separator: Separator, path: str | Path, half: bool = False) -> None:
     """Write a model file that `load` opens. With `half`, the learnt weights are rounded to 16 bits in it.
 
     Adapters are merged into their weights.
     """
     weights = {name: tensor.detach().cpu().contiguous() for name, tensor in merged(separator.state_dict()).items()}
+    _check_reopens(separator, weights, path)
     for name in weights.keys() - dict(separator.named_buffers()).keys() if half else ():
         weights[name] = weights[name].half()
     owners = Counter(
@@ -134,27 +156,23 @@ def _damaged(path: Path, error: Exception) -> LightningSepError:
     )
 
 
-def tensor_names(path: Path) -> list[str]:
+def index(path: Path) -> tuple[dict[str, str], list[str]]:
+    """Any safetensors file's metadata, and the names of its tensors."""
     with _opened(path) as file:
-        return list(file.keys())
+        return file.metadata() or {}, list(file.keys())
 
 
-def contents(path: Path) -> tuple[dict[str, str], dict[str, Tensor]]:
-    """Any safetensors file's metadata and tensors."""
+def tensors(path: Path) -> dict[str, Tensor]:
     with _opened(path) as file:
         # Copied out of the memory map, so that the file may be replaced and alignment is the usual one.
-        return file.metadata() or {}, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        return {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
 
 
-def from_contents(path: Path, metadata: Mapping[str, str], weights: Mapping[str, Tensor]) -> Separator:
-    if KEY not in metadata:
+def read(path: Path) -> Separator:
+    if KEY not in (metadata := index(path)[0]):
         raise LightningSepError(f"{path}: is a safetensors file, but not a lightning-sep model")
     try:
         saved = json.loads(metadata[KEY])
     except (ValueError, RecursionError) as error:
         raise _damaged(path, error) from None
-    return assemble(saved, weights, path)
-
-
-def read(path: Path) -> Separator:
-    return from_contents(path, *contents(path))
+    return assemble(saved, tensors(path), path)

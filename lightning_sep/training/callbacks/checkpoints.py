@@ -7,13 +7,17 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from lightning_sep.aliases import forwarding
 from lightning_sep.errors import Interrupted, LightningSepError, RunStopped, first_line
 from lightning_sep.files import atomic
 from lightning_sep.separation.storage.loading import read_checkpoint
+from lightning_sep.training import internals
 from lightning_sep.training.signals import AT_ONCE
+
+__getattr__ = forwarding(__name__)
 
 
 def mode_of(monitor: str) -> str:
@@ -62,38 +66,6 @@ class BestWeights(ModelCheckpoint):
             self.best_k_models = {str(self.path): score}
 
 
-class MovingAverage(WeightAveraging):
-    """Validation and `best.ckpt` get an exponential moving average of the weights. It starts with a short memory."""
-
-    def __init__(self, decay: float) -> None:
-        super().__init__(use_buffers=False)
-        self.decay, self._swapped = decay, False
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._average_model is not None
-        self._average_model.module.to(pl_module.device)  # its counter stays where it can be read without waiting
-
-    @torch.no_grad()
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *arguments: Any, **named: Any) -> None:
-        average: Any = self._average_model
-        if trainer.global_step <= self._latest_update_step:
-            return
-        count, means, weights = int(average.n_averaged), [*average.parameters()], [*pl_module.parameters()]
-        torch._foreach_lerp_(means, tuple(weights), max(1 - self.decay, 9 / (10 + count)) if count else 1.0)
-        for kept, buffer in zip(average.module.buffers(), pl_module.buffers(), strict=True):
-            kept.copy_(buffer)
-        average.n_averaged += 1
-        self._latest_update_step = trainer.global_step
-
-    def _swap_models(self, pl_module: LightningModule) -> None:
-        super()._swap_models(pl_module)
-        self._swapped = not self._swapped
-
-    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        if self._swapped:  # before `ResumePoint` saves
-            self._swap_models(pl_module)
-
-
 class ResumePoint(Callback):
     """Writes `last.ckpt` between steps, once the previous step's validation is over.
 
@@ -134,9 +106,7 @@ class ResumePoint(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.sanity_checking:
             # Gradients that are being accumulated are in no checkpoint.
-            self.can_save_in_validation = (
-                self.unvalidated_epoch is not None or not trainer.fit_loop._should_accumulate()
-            )
+            self.can_save_in_validation = self.unvalidated_epoch is not None or not internals.is_accumulating(trainer)
             self.unvalidated_epoch = trainer.current_epoch
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -159,8 +129,7 @@ class ResumePoint(Callback):
             raise RunStopped(f"the weights are not finite at step {trainer.global_step}; the last checkpoint is kept")
         self._saving = True
         try:
-            checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
-            trainer.strategy.save_checkpoint(checkpoint, self.path)
+            trainer.strategy.save_checkpoint(internals.checkpoint_of(trainer), self.path)
         finally:
             self._saving = False
         if not alone:
@@ -170,24 +139,11 @@ class ResumePoint(Callback):
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         self.unvalidated_epoch = checkpoint.get("unvalidated_epoch")
         if self.unvalidated_epoch is not None:
-            (loader,) = checkpoint["loops"]["fit_loop"]["state_dict"]["combined_loader"]
-            self._position = loader["epoch"], loader["batches"]
+            self._position = internals.position_in(checkpoint)
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         if not self._saving or self._position is None:
             return
-        epoch, done = self._position
-        loop = checkpoint["loops"]["fit_loop"]
-        epochs = {"ready": epoch + 1, "started": epoch + 1, "processed": epoch, "completed": epoch}
-        loop["epoch_progress"] = {"total": epochs, "current": dict(epochs)}
-        total = loop["epoch_loop.batch_progress"]["total"]["completed"]
-        loop["epoch_loop.batch_progress"] = {
-            "total": dict.fromkeys(epochs, total),
-            "current": dict.fromkeys(epochs, done),
-            "is_last_batch": False,
-        }
-        loop["state_dict"]["combined_loader"] = [{"epoch": epoch, "batches": done}]
-        checkpoint["epoch"] = epoch
+        internals.set_position(checkpoint, *self._position, self.unvalidated_epoch is not None)
         if self.unvalidated_epoch is not None:
             checkpoint["unvalidated_epoch"] = self.unvalidated_epoch
-            loop["epoch_loop.state_dict"]["_batches_that_stepped"] += 1  # which Lightning counts after the validation

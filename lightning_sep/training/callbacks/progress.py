@@ -1,12 +1,14 @@
-"""Keeping a stage repeatable, and showing how far it is."""
+"""Keeping a stage repeatable, and validating its last weights."""
 
-import math
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import RichProgressBar
+
+from lightning_sep.aliases import forwarding
+
+__getattr__ = forwarding(__name__)
 
 
 def derive_seed(*numbers: int) -> int:
@@ -37,13 +39,3 @@ class ValidateAtEnd(Callback):
         if trainer.should_stop or trainer.global_step == trainer.max_steps or (last_epoch and trainer.is_last_batch):
             trainer.should_stop = True
             trainer.check_val_every_n_epoch = None
-
-
-class ProgressBar(RichProgressBar):
-    def _get_train_description(self, current_epoch: int) -> str:
-        """Lightning's would say "Epoch 7/-2" when only the steps are limited."""
-        trainer = self.trainer
-        epochs = trainer.estimated_stepping_batches / math.ceil(
-            trainer.num_training_batches / trainer.accumulate_grad_batches
-        )
-        return f"Epoch {current_epoch + 1}" + (f"/{math.ceil(epochs)}" if 0 < epochs < math.inf else "")

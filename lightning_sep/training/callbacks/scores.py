@@ -4,21 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lightning_sep.audio.stft import power
 from lightning_sep.data.datasets import Batch
 from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.metrics.protocol import Metric, get_protocol
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.settings import Count, checked
-from lightning_sep.spatial import RatioMask, SpatialStage
 from lightning_sep.training.cluster import gather
-from lightning_sep.training.modules.blockwise import SEPARATE, STEMS, validate
+from lightning_sep.training.modules.batches import as_given, validate
 
 _CLIP_SECONDS = 6
 
@@ -52,19 +48,13 @@ class SeparationScores(Callback):
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
-    def _separate(self, passed: ChainPass) -> Tensor:
-        """(stage, source, channel, sample): after the chain's own spatial stage, and for SDR after a mask too."""
-        separator, (psd, covariance) = passed.separator, passed.estimate()
-
-        def separate(stage: SpatialStage) -> Tensor:
-            given = power(psd).mean(dim=2) if psd.is_complex() and not stage.takes_images else psd
-            result = stage.run(passed.mixture, given, spatial_covariance=covariance)
-            return separator.resynthesize(result, passed.length, passed.alignment)
-
-        return torch.cat([*map(separate, [separator.spatial, *[RatioMask()] * ("sdr" in self.metrics)])])
+    @property
+    def wants_stems(self) -> bool:
+        """The module's loss and these scores then share one pass through the networks."""
+        return bool(self.metrics)
 
     def _score(self, separator: Separator, name: str, track: Batch, separated: Tensor) -> dict[str, list[float]]:
-        waveform, references = (track[key][0].to(separated.device) for key in ("mixture", "sources"))
+        waveform, references = (as_given(separator, track[key][0]) for key in ("mixture", "sources"))
 
         def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
             found = self.protocol.score(references, stems, separator.sample_rate, metrics)
@@ -84,12 +74,6 @@ class SeparationScores(Callback):
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks, self.clips = [], []
 
-    def on_validation_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Batch, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if batch and self.metrics:  # the module's loss and these scores then share one pass through the networks
-            batch[SEPARATE] = self._separate
-
     def on_validation_batch_end(
         self,
         trainer: Trainer,
@@ -104,12 +88,15 @@ class SeparationScores(Callback):
         separator = pl_module.separator
         assert isinstance(separator, Separator)
         names = batch.get("name") or [f"{batch_idx}.{item}" for item in range(len(batch["mixture"]))]
-        own = batch.pop(SEPARATE, None) == self._separate
         for item, name in enumerate(names):
-            track = {key: batch[key][item : item + 1] for key in ("mixture", "sources")}
-            stems = batch.pop(STEMS) if own and STEMS in batch else validate(separator, track, None, self._separate)[1]
-            if getattr(pl_module, "permute", False):
-                order = best_order(stems[:1], track["sources"].to(stems.device))
+            track: Batch = {
+                key: batch[key][item : item + 1] for key in ("mixture", "sources", "context") if key in batch
+            }
+            stems = outputs.get("stems") if isinstance(outputs, dict) and len(names) == 1 else None
+            stems = validate(separator, track, None, True)[1] if stems is None else stems
+            assert stems is not None
+            if getattr(pl_module, "permute", False) or separator.is_unordered:
+                order = best_order(stems[:1], as_given(separator, track["sources"]))
                 stems = reordered(stems, order.expand(len(stems), -1))
             self.tracks.append((name, self._score(separator, name, track, stems)))
 

@@ -6,8 +6,8 @@ from typing import Any
 from lightning_sep.networks import REFINERS
 from lightning_sep.overrides import assign, choices, group_file, named_or_file
 from lightning_sep.settings import setting_names
-from lightning_sep.spatial import SPATIAL_STAGES
-from lightning_sep.training.config.schema import OPTIMIZER_SETTINGS, Config
+from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES
+from lightning_sep.training.config.schema import FRONT_SECTIONS, OPTIMIZER_SETTINGS, Config
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.optimization.optimizers import OPTIMIZERS
 
@@ -16,6 +16,7 @@ PARTS = (
     "model.refiner",
     "model.module",
     "model.refiner_module",
+    *FRONT_SECTIONS,
     "spatial",
     "optimizer",
     "logger",
@@ -56,6 +57,10 @@ def choose(config: Config, given: dict[str, Any]) -> None:
             config[group] = chosen if group in _REPLACED else {**config[group], **chosen}
     if isinstance(given.get("spatial"), str):
         config["spatial"] = named_or_file("spatial", given.pop("spatial"), SPATIAL_STAGES)
+    for key in FRONT_SECTIONS:
+        choice = given.pop(key) if isinstance(given.get(key), str) or given.get(key) is False else config.get(key)
+        if isinstance(choice, str) or choice is False:  # an experiment's file may give a name too
+            config[key] = named_or_file(key, choice, FRONT_STAGES) if choice else None
     if "module" in given:
         config["model"]["module"] = named_or_file("module", str(given.pop("module")), MODULES)
     if "refiner" in given:

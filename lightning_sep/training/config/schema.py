@@ -13,9 +13,9 @@ from lightning_sep.data.layouts.chime import Selection
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.networks import ESTIMATORS, REFINERS
 from lightning_sep.overrides import flatten
-from lightning_sep.separation.chain import Speeds
+from lightning_sep.separation.parts import FRONT_KEYS, Speeds
 from lightning_sep.settings import Count, Fraction, NonNegative, Positive, Registry, Size, check_value, setting_names
-from lightning_sep.spatial import SPATIAL_STAGES
+from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES
 from lightning_sep.spatial.array.front_end import FrontEnd
 from lightning_sep.training.callbacks.scores import SeparationScores
 from lightning_sep.training.config.launchers import LAUNCHERS
@@ -26,6 +26,7 @@ from lightning_sep.training.tracking.log import LOGGERS
 Config = dict[str, Any]
 Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
 
+FRONT_SECTIONS = FRONT_KEYS[:-1]  # the alignment is model.front_end
 _FROM_DATA = ("bins", "sources", "sample_rate", "hop")
 _FROM_RUN = ("separator", "part", "optimizer")
 OPTIMIZER_SETTINGS: Schema = {  # of any optimiser
@@ -97,6 +98,8 @@ def schema_for(config: Config) -> Schema:
             "activation_checkpointing": bool,
         },
         "spatial": _named(SPATIAL_STAGES, config.get("spatial"), *_FROM_DATA),
+        **{key: None if config.get(key) is None else _named(FRONT_STAGES, config[key]) for key in FRONT_SECTIONS},
+        "reference": Size | None,
         "optimizer": _optimizer_schema(config.get("optimizer")),
         "trainer": {
             **_arguments(Trainer, *_OWN_TRAINER_ARGUMENTS),
@@ -130,6 +133,7 @@ def defaults_for(config: Config) -> dict[str, Any]:
     model = config["model"]
     receivers: dict[str, Any] = {"data": SeparationDataModule, "data.augment": Augmentation, "data.chime": Selection}
     receivers |= {"model.stft": STFT, "model.front_end": FrontEnd, "spatial": SPATIAL_STAGES[config["spatial"]["name"]]}
+    receivers |= {key: FRONT_STAGES[config[key]["name"]] for key in FRONT_SECTIONS if config.get(key)}
     registries: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "refiner": REFINERS}
     for key, registry in {**registries, "module": MODULES, "refiner_module": MODULES}.items():
         if model.get(key):

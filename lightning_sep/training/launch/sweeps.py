@@ -3,13 +3,19 @@
 import hashlib
 import itertools
 import re
-from collections.abc import Sequence
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import PATH_KEYS, parse
+from lightning_sep.training.config.schema import Config
+from lightning_sep.training.run import staged
 
 
 def _values(override: str) -> list[str]:
@@ -39,3 +45,33 @@ def expand(overrides: Sequence[str]) -> list[list[str]]:
             name = f"{name[:110]}-{hashlib.sha256(label.encode()).hexdigest()[:6]}"
         runs[name] = [*combination, f"run_dir={root / name}"]
     return list(runs.values())
+
+
+def run_here(model: str | None, runs: Sequence[Sequence[str]], configs: Sequence[Config]) -> None:
+    """One process after another: Lightning starts further ranks by running its own command line again."""
+    for config in configs:
+        staged.check(config)
+    command = [sys.executable, "-m", "lightning_sep", *(["train"] if model is None else ["finetune", model])]
+    failed = []
+    for number, (overrides, config) in enumerate(zip(runs, configs, strict=True), 1):
+        print(f"Run {number}/{len(runs)}: {config['run_dir']}", flush=True)
+        with subprocess.Popen([*command, *overrides]) as process, _forwarding_sigterm(process):
+            status = process.wait()
+        if status < 0 or status > 128:  # it was told to stop
+            raise SystemExit(status if status > 0 else 128 - status)
+        if status:
+            failed.append(config["run_dir"])
+    if failed:
+        raise LightningSepError(f"{len(failed)} of {len(runs)} runs failed: {', '.join(failed)}")
+
+
+@contextmanager
+def _forwarding_sigterm(process: subprocess.Popen[bytes]) -> Iterator[None]:
+    """Let the run write its checkpoint. Ctrl-C reaches it from the terminal already."""
+    handlers = {signal.SIGTERM: lambda *_: process.terminate(), signal.SIGINT: lambda *_: None}
+    previous = {number: signal.signal(number, handler) for number, handler in handlers.items()}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Self, TypeVar
 
 import torch
-from lightning import LightningModule
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
@@ -23,8 +22,8 @@ from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
 from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.training.cluster import gather
-from lightning_sep.training.modules import blockwise
-from lightning_sep.training.modules.blockwise import SHARED_PASS
+from lightning_sep.training.internals import ChoosingModule
+from lightning_sep.training.modules.batches import Passed, context_of, is_long, validate, with_context
 from lightning_sep.training.modules.step_losses import StepLosses
 from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import parameter_groups
@@ -34,7 +33,7 @@ _DEFAULT_OPTIMIZER = {"name": "adam", "lr": 1e-3}
 Kind = TypeVar("Kind", bound=Network)
 
 
-class SeparationModule(LightningModule):
+class SeparationModule(ChoosingModule):
     """Trains one network of a chain and leaves the others as they are. Subclasses give `loss`.
 
     Args:
@@ -92,10 +91,16 @@ class SeparationModule(LightningModule):
 
     def chain_pass(self, batch: Batch) -> ChainPass:
         """The batch's mixture on its way through the chain. In validation, `SeparationScores` uses the same."""
-        return batch.get(SHARED_PASS) or ChainPass.of(self.separator, batch["mixture"])
+        if isinstance(batch, Passed):
+            return batch.passed
+        return ChainPass.of(self.separator, batch["mixture"], context_of(self.separator, batch))
+
+    def utterances(self, batch: Batch) -> Iterator[Batch]:
+        """Each utterance of a padded batch as a batch of one, after any noise that was heard before it."""
+        return (with_context(self.separator, each) for each in unpadded(batch))
 
     def spectra(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The mixture and the sources' images, complex, aligned alike by any front end."""
+        """The mixture and the sources' images, complex, changed alike by the front stages."""
         passed, images = self.chain_pass(batch), self.separator.stft(batch["sources"])
         return passed.mixture, passed.alignment.apply(images) if passed.alignment else images
 
@@ -122,18 +127,18 @@ class SeparationModule(LightningModule):
 
     def padded_loss(self, batch: Batch) -> Tensor:
         """The cost of utterances of several `lengths`: each alone, weighted by its length, so no padding is seen."""
-        losses = torch.stack([self.loss(utterance) for utterance in unpadded(batch)])
+        losses = torch.stack([self.loss(utterance) for utterance in self.utterances(batch)])
         return (losses * batch["lengths"]).sum() / batch["lengths"].sum()
 
     @torch.no_grad()
     def in_best_order(self, batch: Batch) -> Batch:
         """The batch with its sources matched to the network's masks, which takes one more pass through it."""
         passed = self.chain_pass(batch)
-        psd = passed.estimate(self.part)[0]
-        masks = ratio_mask(power(psd).mean(dim=2) if psd.is_complex() else psd)
+        masks = ratio_mask(passed.after(self.part).psd)
         estimates = masks * power(passed.mixture).mean(dim=1, keepdim=True).sqrt()
         targets = power(self.separator.stft(batch["sources"])).mean(dim=2).sqrt()
-        return {**batch, "sources": reordered(batch["sources"], best_order(targets, estimates))}
+        ordered = {**batch, "sources": reordered(batch["sources"], best_order(targets, estimates))}
+        return Passed(ordered, passed) if isinstance(batch, Passed) else ordered
 
     def _loss_of(self, batch: Batch) -> Tensor:
         batch = self.in_best_order(batch) if self.permute else batch
@@ -149,14 +154,14 @@ class SeparationModule(LightningModule):
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
         """Set the network's buffers from training batches."""
-        mixtures = (self.separator.analyze(batch["mixture"])[0] for batch in self.up_to_statistics_frames(batches))
+        mixtures = (self.chain_pass(batch).mixture for batch in self.up_to_statistics_frames(batches))
         self.network.fit_statistics((self.input_spectra(each), self.separator.heard(each)) for each in mixtures)
 
     def up_to_statistics_frames(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The first batches, with padded ones taken apart."""
         seen = 0
         for batch in batches:
-            for part in unpadded(batch) if "lengths" in batch else [batch]:
+            for part in self.utterances(batch) if "lengths" in batch else [batch]:
                 yield part
                 seen += len(part["mixture"]) * (1 + math.ceil(part["mixture"].shape[-1] / self.separator.stft.hop))
                 if seen >= self.statistics_frames:
@@ -186,6 +191,8 @@ class SeparationModule(LightningModule):
         names = {track.name for track in getattr(data, "train_tracks", [])}
         provenance = self.separator.provenance
         provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
+        if self.permute or (self.separator.is_unordered and self.part == 0):  # a refiner fixes no order
+            self.separator.unordered = bool(self.permute)
         if not self.needs_statistics():
             return
         # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.
@@ -211,12 +218,9 @@ class SeparationModule(LightningModule):
         with evaluating(self):
             self.fit_statistics(until_stopped())
 
-    def _apply_batch_transfer_handler(self, batch: Any, *arguments: Any, **named: Any) -> Any:
-        """A long validation track goes to the device block by block. Lightning warns if the public hook is used."""
-        blocks = type(self).validation_step is SeparationModule.validation_step
-        if blocks and self._trainer and self.trainer.evaluating and blockwise.is_long(self.separator, batch):
-            return batch
-        return super()._apply_batch_transfer_handler(batch, *arguments, **named)
+    def stays_on_host(self, batch: Batch) -> bool:
+        """A long validation track goes to the device block by block."""
+        return type(self).validation_step is SeparationModule.validation_step and is_long(self.separator, batch)
 
     def on_train_batch_start(self, batch: Batch, batch_index: int) -> None:
         self.step_losses.begin(batch, batch_index)
@@ -237,15 +241,18 @@ class SeparationModule(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self._validation_losses = []
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
+    def validation_step(self, batch: Batch, batch_index: int) -> dict[str, Any] | None:
+        """For one track, and if a callback `wants_stems`, it returns `validate`'s under "stems"."""
         if not batch:  # on a rank that has run out of tracks
-            return
+            return None
         if "lengths" in batch or len(batch["mixture"]) > 1:
-            loss = float(self._loss_of(batch))
+            loss, stems = float(self._loss_of(batch)), None
         else:
-            separate = batch.get(blockwise.SEPARATE)
-            loss, batch[blockwise.STEMS] = blockwise.validate(self.separator, batch, self._loss_of, separate)
+            callbacks = getattr(self.trainer, "callbacks", ())
+            wanted = any(getattr(callback, "wants_stems", False) for callback in callbacks)
+            loss, stems = validate(self.separator, batch, self._loss_of, wanted)
         self._validation_losses += [loss] * len(batch["mixture"])
+        return {"stems": stems}
 
     def on_validation_epoch_end(self) -> None:
         losses = [loss for part in gather(self.trainer, self._validation_losses) for loss in part]

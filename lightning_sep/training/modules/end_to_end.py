@@ -1,6 +1,6 @@
 """Training any network on the chain's own output, with gradients through the spatial stage."""
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
@@ -8,11 +8,11 @@ from torch import Tensor
 from lightning_sep.data.datasets import Batch
 from lightning_sep.errors import LightningSepError
 from lightning_sep.metrics.permutation import best_order, reordered
-from lightning_sep.networks import WaveformEstimator
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Positive, checked
 from lightning_sep.spatial import DirectEstimates
 from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.batches import as_given
 
 
 def negative_sdr(estimates: Tensor, targets: Tensor, mixture: Tensor, floor: float) -> Tensor:
@@ -84,25 +84,22 @@ class EndToEndModule(SeparationModule):
         return negative_sdr(estimates, targets, mixture, self.floor)
 
     def loss(self, batch: Batch) -> Tensor:
-        separator, waveform = self.separator, batch["mixture"]
-        network, direct = self.network, separator.is_direct or not (self.through_spatial or separator.front_end)
-        if isinstance(network, WaveformEstimator) and direct and self.domain == "waveform" and self.training:
+        separator, waveform, network = self.separator, batch["mixture"], cast(Any, self.network)
+        direct = separator.is_direct or not (self.through_spatial or separator.front_stages)
+        if getattr(network, "hears_waveforms", False) and direct and self.domain == "waveform" and self.training:
             return self._compare(separator.grouped(network.waveforms(waveform)), batch["sources"], waveform)
         passed = self.chain_pass(batch)
-        mixture, alignment = passed.mixture, passed.alignment
-        if not self.through_spatial and self.part == 0 and passed.gives_images:
-            psd, covariance = passed.images, None
+        if self.through_spatial:
+            filtered = passed.filtered(passed.after(self.part))
         else:
-            psd, covariance = passed.estimate(self.part)
-        stage = separator.spatial if self.through_spatial else DirectEstimates()
-        result = stage.run(mixture, psd, spatial_covariance=covariance)
-        assert result.images is not None
+            filtered = passed.filtered(passed.after(self.part) if self.part else passed.first, DirectEstimates())
         losses = []
         if self.domain != "images":
-            estimates = separator.resynthesize(result, waveform.shape[-1], alignment)
-            losses.append(self._compare(estimates, batch["sources"], waveform))
+            targets, mixture = (as_given(separator, each) for each in (batch["sources"], waveform))
+            losses.append(self._compare(passed.waveforms(filtered), targets, mixture))
         if self.domain != "waveform":
             targets = separator.stft(batch["sources"])
-            targets = alignment.apply(targets) if alignment else targets
-            losses.append(self._compare(separator.grouped(result.images), targets, mixture))
+            targets = passed.alignment.apply(targets) if passed.alignment else targets
+            signals = separator.grouped(cast(Tensor, filtered.images)), targets, passed.mixture[:, None]
+            losses.append(self._compare(*map(passed.at_reference, signals)))
         return torch.stack(losses).sum()

@@ -14,7 +14,8 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import NonNegative, Size, checked
 from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.training.modules import costs
-from lightning_sep.training.modules.base import MODULES, SHARED_PASS, SeparationModule
+from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.batches import Passed
 
 
 def mask_cost(masks: Tensor, sources: Tensor, weights: Tensor | float = 1.0) -> Tensor:
@@ -78,7 +79,8 @@ class GraisModule(SeparationModule):
         if isinstance(network, DNNA):
             inputs = magnitude(mixture_spectrum(heard)) / local_level(heard, 128)
             return mask_cost(network.masks(heard, frames), sources[..., frames], inputs[..., frames] ** self.weighting)
-        separated = magnitude(self.input_spectra(mixture, batch.get(SHARED_PASS)))[..., frames]
+        passed = batch.passed if isinstance(batch, Passed) else None
+        separated = magnitude(self.input_spectra(mixture, passed))[..., frames]
         if isinstance(network, DNNB):
             targets = unit_frames(sources[..., frames])[0]
             return discriminative_cost(network.enhance(separated)[0], targets, self.discrimination)

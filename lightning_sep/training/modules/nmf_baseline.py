@@ -14,6 +14,7 @@ from lightning_sep.settings import Size, checked
 from lightning_sep.spatial.fitted import nmf
 from lightning_sep.training.modules import costs
 from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.batches import Passed
 
 
 @MODULES.register("nmf_baseline")
@@ -38,7 +39,9 @@ class NMFBaselineModule(SeparationModule):
 
     def _speech(self, batch: Batch) -> Tensor:
         """Its images at a mean power of one, with all items' frames in a row: (channel, frequency, frame)."""
-        speech = self.spectra(batch)[1][:, 0]
+        passed = self.chain_pass(batch)
+        speech = self.spectra(Passed(batch, passed))[1][:, 0]
+        speech = speech[..., min(passed.context.noise_frames, speech.shape[-1] - 1) :]
         return torch.cat([*speech / (power(speech).mean(dim=(1, 2, 3), keepdim=True) + 1e-20).sqrt()], dim=-1)
 
     def loss(self, batch: Batch) -> Tensor:

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from lightning_sep.audio.stft import magnitude
-from lightning_sep.data.datasets import Batch, unpadded
+from lightning_sep.data.datasets import Batch
 from lightning_sep.networks.dnn import SupervectorNetwork
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.settings import NonNegative, Size, checked
 from lightning_sep.training.modules import costs
-from lightning_sep.training.modules.base import MODULES, SHARED_PASS, SeparationModule
+from lightning_sep.training.modules.base import MODULES, SeparationModule
+from lightning_sep.training.modules.batches import Passed
 
 
 @MODULES.register("nugraha")
@@ -67,8 +68,9 @@ class NugrahaModule(SeparationModule):
 
     def _example(self, batch: Batch, limit: int | None) -> tuple[Tensor, ...]:
         """The inputs, the frames chosen, and at those frames what the cost takes beside the estimate."""
-        mixture, images = self.spectra(batch)
-        inputs, level = self.inputs(mixture, batch.get(SHARED_PASS))
+        passed = self.chain_pass(batch)
+        mixture, images = self.spectra(Passed(batch, passed))
+        inputs, level = self.inputs(mixture, passed)
         frames = self.spaced(mixture.shape[-1], limit)
         mixture, images, level = self.separator.heard(mixture), self.separator.heard(images), level[..., frames]
         if self.cost == "ps":
@@ -81,8 +83,8 @@ class NugrahaModule(SeparationModule):
 
     def loss(self, batch: Batch) -> Tensor:
         inputs, frames, *targets = self._example(batch, self.frames_per_excerpt)
-        if passed := batch.get(SHARED_PASS):  # all frames, which the scores need too
-            return self._cost(passed.estimate(self.part)[0].sqrt() / self.dnn.level(passed.heard), *targets)
+        if isinstance(batch, Passed):  # all frames, which the scores need too
+            return self._cost(batch.passed.after(self.part).psd.sqrt() / self.dnn.level(batch.passed.heard), *targets)
         return self._cost(self.dnn.magnitudes(inputs, frames), *targets)
 
     def _whole(self, utterance: Batch) -> tuple[Tensor, ...]:
@@ -99,7 +101,7 @@ class NugrahaModule(SeparationModule):
     def padded_loss(self, batch: Batch) -> Tensor:
         """Frames are drawn at random from each utterance, and go through the layers together."""
         rows, centres, chosen = [], [], []
-        for utterance in unpadded(batch):
+        for utterance in self.utterances(batch):
             inputs, *targets = self._whole(utterance)
             frames = torch.randperm(inputs.shape[-1])[: self.frames_per_excerpt if self.training else None]
             frames = frames.sort().values.to(self.device, non_blocking=True)
@@ -117,7 +119,7 @@ class NugrahaModule(SeparationModule):
 
         def inputs(batch: Batch) -> Tensor:
             if "lengths" not in batch and not self.dnn.open_output:
-                return self.inputs(self.separator.analyze(batch["mixture"])[0])[0]
+                return self.inputs((passed := self.chain_pass(batch)).mixture, passed)[0]
             found = self._whole(batch) if "lengths" in batch else self._example(batch, None)
             means.append(found[-1].abs().mean(dim=(0, 3)))
             return found[0]

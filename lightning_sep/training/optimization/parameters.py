@@ -10,7 +10,8 @@ from torch import nn
 
 from lightning_sep.errors import unknown
 from lightning_sep.overrides import flatten
-from lightning_sep.separation.chain import Separator, part_name
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.parts import part_name
 from lightning_sep.settings import Positive, check_value
 
 

@@ -13,9 +13,9 @@ from lightning_sep.files import read_text, write_text
 from lightning_sep.metrics.ratios import track_sdr
 from lightning_sep.metrics.statistics import median
 from lightning_sep.progress import progress
-from lightning_sep.separation.blocks import separate_blocks
 from lightning_sep.separation.chain import Separator
 from lightning_sep.training.cluster import gather, is_first_rank, say
+from lightning_sep.training.modules.batches import as_given, context_of, with_context
 from lightning_sep.training.signals import Signals
 
 
@@ -27,8 +27,9 @@ def validation_sdr(
     batches = progress(data.validation_batches(rank, ranks), "Validating", len(data.valid_tracks[rank::ranks]))
     scores = []
     for batch in batches:
-        stems = np.concatenate([*separate_blocks(separator, [batch["mixture"][0].numpy()], data.sample_rate)], axis=-1)
-        scores.append(track_sdr(batch["sources"][0].numpy(), stems).tolist())
+        heard, sources = with_context(separator, batch), as_given(separator, batch["sources"][0])
+        stems = separator.stems(heard["mixture"][0], data.sample_rate, context_of(separator, heard), seconds=None)
+        scores.append(track_sdr(sources, stems[..., -sources.shape[-1] :]).tolist())
     scores = [track for part in gather(trainer, scores) for track in part] if trainer else scores
     return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
 
@@ -46,7 +47,7 @@ class BeforeAndAfter(Callback):
     ) -> None:
         self.path, self.data, self.start, self.new = path, data, start, new
         self.signals = signals
-        self._trainer: Trainer | None = None
+        self._fitting: Trainer | None = None
         self.device = torch.device("cpu")  # without a trainer
 
     def _kept(self) -> dict[str, dict[str, float]]:
@@ -64,7 +65,7 @@ class BeforeAndAfter(Callback):
             say(describe_scores(when, scores, self.new if when == "before" else ()))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        start, self.start, self._trainer = self.start, None, trainer
+        start, self.start, self._fitting = self.start, None, trainer
         # The first rank decides, since the others may see its files late.
         if trainer.strategy.broadcast(start is not None and not trainer.ckpt_path and "before" not in self._kept()):
             assert start is not None
@@ -73,7 +74,7 @@ class BeforeAndAfter(Callback):
 
     def conclude(self, separator: Separator) -> None:
         """Call on every rank. If no stage was trained this time, the scores that were kept still hold."""
-        if self._trainer is not None:
-            self._score("after", separator, self._trainer)
+        if self._fitting is not None:
+            self._score("after", separator, self._fitting)
         elif is_first_rank() and "after" not in self._kept():  # it was stopped here the last time
             self._score("after", separator, None)

@@ -10,9 +10,12 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import choices, group_file, parse
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.heads import Heads, guess
+from lightning_sep.separation.parts import FRONT_KEYS
 from lightning_sep.separation.storage import artifacts
 from lightning_sep.separation.storage.loading import Located, resolve
 from lightning_sep.separation.transfer import portable
+from lightning_sep.settings import setting_names
+from lightning_sep.spatial import FRONT_STAGES
 from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults, import_own_code
 from lightning_sep.training.config.saved import SavedRun
 from lightning_sep.training.config.schema import Config
@@ -32,7 +35,11 @@ def _merged(base: Config, changes: Config) -> Config:
 
 def _inherited(parent: Separator, model: str | Path, found: Located, defaults: Config) -> Config:
     description = portable(parent)
-    refiners = description["refiners"]
+    refiners, keys = description["refiners"], [stage.key for stage in parent.front_stages]
+    if keys != [key for key in FRONT_KEYS if key in keys]:
+        raise LightningSepError(
+            f"{model}: a run takes at most one front stage each for {', '.join(FRONT_KEYS)}, in turn"
+        )
     artifact = artifacts.reference_of(str(model)) if str(model).startswith(artifacts.PREFIX) else None
     return {
         "model": {
@@ -43,11 +50,13 @@ def _inherited(parent: Separator, model: str | Path, found: Located, defaults: C
             "layerwise": False,
             "module": parent.provenance.get("module") or defaults["model"]["module"],
             "refiner_module": parent.provenance.get("refiner_module"),
-            "front_end": description.get("front_end"),
+            "front_end": dict(parent.front_end.settings) if parent.front_end else None,
             "speeds": [],  # whether they help depends on the sources
             **{key: value for key, value in defaults["model"].items() if key in ("heads", "activation_checkpointing")},
         },
         "spatial": description["spatial"],
+        **{stage.key: FRONT_STAGES.describe(stage) for stage in parent.front_stages if stage is not parent.front_end},
+        **({"reference": parent.reference} if parent.reference else {}),
         "parent": {
             "path": found.name,
             "digest": found.digest(),
@@ -102,6 +111,8 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     parent = found.read()
     overrides = [text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config="))]
     base |= escaped(_inherited(parent, model, found, base))
+    if parent.is_unordered and "permute" in setting_names(MODULES[base["model"]["module"]["name"]]):
+        base["model"]["module"] = {**base["model"]["module"], "permute": True}
     base["data"]["sample_rate"] = parent.sample_rate
     family = base["model"]["estimator"]["name"]
     recipe = group_file("finetuning", family) if family in choices("finetuning") else {}

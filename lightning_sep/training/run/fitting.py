@@ -11,7 +11,7 @@ from lightning_sep.networks.adapters import checkpoint_activations, merged
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.storage.loading import load
-from lightning_sep.training.callbacks.checkpoints import BestWeights, MovingAverage, ResumePoint
+from lightning_sep.training.callbacks.checkpoints import BestWeights, ResumePoint
 from lightning_sep.training.callbacks.dead_outputs import DeadOutputs
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import SeedEachBatch, ValidateAtEnd
@@ -20,6 +20,7 @@ from lightning_sep.training.callbacks.stopping import StopAtOnce, StopOnNonFinit
 from lightning_sep.training.callbacks.throughput import LeaveCoresToLoader, Throughput
 from lightning_sep.training.cluster import say
 from lightning_sep.training.config.schema import Config
+from lightning_sep.training.internals import MovingAverage
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.run.stages import Stage, module_of
 from lightning_sep.training.run.trainer import build_trainer

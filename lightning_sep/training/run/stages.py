@@ -6,8 +6,9 @@ from typing import Any
 
 from lightning_sep.audio.stft import fft_size_for
 from lightning_sep.errors import LightningSepError
-from lightning_sep.separation.chain import Separator, part_name
-from lightning_sep.training.config.schema import Config
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.parts import front_stages_in, part_name
+from lightning_sep.training.config.schema import FRONT_SECTIONS, Config
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> 
         "estimator": model["estimator"],
         "refiners": [model.get("refiner")] * model.get("refiners", 0),
         "spatial": config["spatial"],
-        "front_end": model.get("front_end"),
+        "front_end": [*filter(None, map(config.get, FRONT_SECTIONS)), *front_stages_in(model)],
+        "reference": config.get("reference"),
         "speeds": model.get("speeds", []),
     }
 

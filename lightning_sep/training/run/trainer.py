@@ -20,10 +20,10 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from lightning_sep.errors import LightningSepError, first_line
 from lightning_sep.training.callbacks.checkpoints import AtomicCheckpointIO, mode_of
-from lightning_sep.training.callbacks.progress import ProgressBar
 from lightning_sep.training.cluster import check_task_count, say, under_srun, with_launcher_layout
 from lightning_sep.training.config.schema import Config
-from lightning_sep.training.run import loops, strategies
+from lightning_sep.training.internals import ProgressBar, adjust
+from lightning_sep.training.run import strategies
 
 # Lightning's advice about things that a run does on purpose.
 _EXPECTED_WARNINGS = (
@@ -104,4 +104,4 @@ def build_trainer(config: Config, folder: Path, callbacks: Sequence[Callback], l
     except (ValueError, TypeError, RuntimeError) as error:
         raise LightningSepError(f"trainer: {first_line(error)}") from None
     check_task_count(trainer.num_devices, trainer.num_nodes)
-    return loops.adjust(trainer)
+    return adjust(trainer)

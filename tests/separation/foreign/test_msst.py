@@ -12,7 +12,7 @@ from msst.utils.model_utils import demix
 import lightning_sep as ls
 from lightning_sep.networks.roformer.bands import DEFAULT_WIDTHS, mel_bands
 from tests.foreign import write_roformer
-from tests.support import RATE, one_line_error, stems, write_track
+from tests.support import RATE, assert_adds_up, one_line_error, stems, write_track
 
 _SHARED = {"time_transformer_depth": 1, "freq_transformer_depth": 1, "stft_hop_length": 441, "mask_estimator_depth": 2}
 PUBLISHED = {  # family, stems, millions of parameters, sizes
@@ -31,7 +31,7 @@ def assert_same_output(path, model, mixture, rate=RATE):
         theirs = model(torch.tensor(mixture)[None])[0].numpy().reshape(-1, *mixture.shape)
     separator = ls.load(path)
     ours = separator.stems(mixture, rate)
-    np.testing.assert_allclose(ours.sum(0), mixture, atol=1e-5)
+    assert_adds_up(separator, mixture)
     if len(theirs) > 1:  # several stems share what they leave of the mixture
         theirs = theirs + (mixture - theirs.sum(0)) / len(theirs)
     assert_close(ours[: len(theirs)], theirs)

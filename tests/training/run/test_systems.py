@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lightning_sep as ls
-from lightning_sep.cli.model import open_model
+from lightning_sep.inference.opening import open_model
 from lightning_sep.overrides import choices
 from lightning_sep.simulation.corpus import simulate
 from lightning_sep.simulation.recipe import Recipe
@@ -15,6 +15,7 @@ from tests.support import (
     COMMAND,
     RATE,
     SYSTEMS,
+    assert_adds_up,
     assert_same_weights,
     make_corpus,
     stems,
@@ -71,10 +72,11 @@ def test_a_system_resumes_distributes_fine_tunes_and_combines(
 
     mixture = stems(seconds=0.2).sum(0)
     for spatial in choices("spatial"):
-        fitted = [] if spatial.startswith(("em", "mask", "direct")) else ["spatial.iterations=3"]
-        separated = open_model(str(model), [f"spatial={spatial}", *fitted], "cpu").separate(mixture, RATE)
-        np.testing.assert_allclose(sum(separated.values()), mixture, atol=1e-5)
-        assert not np.allclose(*separated.values())
+        fitted = [] if spatial.startswith(("em", "mask", "direct", "mvdr")) else ["spatial.iterations=3"]
+        separator = open_model(str(model), [f"spatial={spatial}", *fitted], "cpu")
+        if separator.adds_up:
+            assert_adds_up(separator, mixture)
+        assert not np.allclose(*separator.separate(mixture, RATE).values())
 
 
 @pytest.mark.parametrize(("refiner", "kind"), [("dnn_b", ls.DNNB), ("nmf", ls.NMFEnhancer)])

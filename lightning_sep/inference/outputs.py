@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_sep.audio.writing import FORMATS
-from lightning_sep.cli.inputs import Recording
 from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.inference.inputs import Recording
 
 TEMPLATE = "{track}/{stem}.{ext}"
 _FIELDS = ("track", "trackext", "stem", "ext")

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from lightning_sep.audio import ffmpeg, io
-from lightning_sep.cli.messages import printable
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
@@ -20,6 +19,7 @@ from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.data.layouts.tree import walk
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError, some, warn
+from lightning_sep.progress import tell
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def _audio_below(folder: Path, stems: Sequence[Path]) -> list[Path]:
         else:
             skipped["without sound"].append(path.name)
     if counts := [f"{len(names)} {why} ({some(names)})" for why, names in skipped.items() if names]:
-        print(printable(f"{folder}: skipped {', '.join(counts)}"), flush=True)
+        tell(f"{folder}: skipped {', '.join(counts)}")
     if not found:
         raise LightningSepError(f"{folder}: holds no audio files")
     return found

@@ -1,0 +1,1 @@
+"""Recordings on disk in, stems on disk out: what `separate` does."""

@@ -1,0 +1,224 @@
+"""The parts of a chain, what follows from them, and their description as plain data."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Annotated, Any, Self, cast
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import STFT
+from lightning_sep.errors import LightningSepError, some
+from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Network, Refiner
+from lightning_sep.separation.limits import check_sizes
+from lightning_sep.settings import Size, check_value
+from lightning_sep.spatial import (
+    FRONT_STAGES,
+    SPATIAL_STAGES,
+    DirectEstimates,
+    FrontEnd,
+    FrontStage,
+    SpatialStage,
+    Turn,
+)
+
+Speeds = Annotated[list[Annotated[float, Field(ge=0.5, le=2)]], Field(max_length=16)]
+FRONT_KEYS = ("selection", "dereverberation", "front_stage", "front_end")  # in the order in which they run
+
+
+def check_source_names(names: Sequence[str]) -> None:
+    """Source names become file names, so each must be a plain and distinct one."""
+    for name in names:
+        if not isinstance(name, str) or not name.isprintable() or name[:1] in ("", ".") or set(name) & set("/\\:"):
+            raise LightningSepError(f"source name {name!r} cannot be used as a file name")
+        if len(name.encode()) > 240:
+            raise LightningSepError(f"source name {name[:20]!r}... is too long for a file name")
+    if isinstance(names, str) or len(names) < 2 or len({name.casefold() for name in names}) < len(names):
+        raise LightningSepError(f"expected two or more distinct source names, got {names!r}")
+
+
+def part_name(index: int) -> str:
+    """The name of one of `Separator.networks` in settings and in the stages of a run."""
+    return f"refiner{index}" if index else "estimator"
+
+
+def front_stages_in(description: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """`front_end` is a list of front stages, or the settings of a lone alignment.
+
+    Under another key, a release that knows no list would run the chain without it. This way it refuses the file.
+    """
+    found = description.get("front_end")
+    return [{"name": "alignment", **found}] if isinstance(found, Mapping) else list(found or [])
+
+
+class Chain(nn.Module):
+    """See `Separator`, which adds the ways to run it."""
+
+    def __init__(
+        self,
+        sources: Sequence[str],
+        sample_rate: int,
+        stft: STFT,
+        estimator: Estimator,
+        spatial: SpatialStage,
+        refiners: Iterable[Refiner] = (),
+        front_end: FrontEnd | None = None,
+        speeds: Sequence[float] = (),
+        outputs: Sequence[int] | None = None,
+        front_stages: Iterable[FrontStage] = (),
+        reference: int | None = None,
+        unordered: bool | None = None,
+    ) -> None:
+        super().__init__()
+        check_source_names(sources)
+        self.sources = list(sources)
+        self.sample_rate: int = check_value("sample_rate", sample_rate, Size)
+        self.stft = stft
+        self.estimator = estimator
+        self.refiners = nn.ModuleList(refiners)
+        self.spatial = spatial
+        self.front_stages = [*front_stages, *([front_end] if front_end else [])]
+        self.speeds: list[float] = check_value("speeds", speeds, Speeds)
+        self.outputs: list[int] | None = check_value("outputs", outputs, list[int] | None)
+        if self.outputs is not None and set(self.outputs) != set(range(len(sources))):
+            raise LightningSepError(f"outputs={outputs}: expected the index of each of {len(sources)} sources")
+        self.reference: int | None = check_value("reference", reference, Size | None)
+        self.unordered: bool | None = check_value("unordered", unordered, bool | None)
+        self.provenance: dict[str, Any] = {}
+        self._nothing = torch.empty(0, device="cpu")  # remembers the device of a chain without weights
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._nothing = fn(self._nothing)
+        return super()._apply(fn, recurse)
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any]) -> Self:
+        """An untrained chain from what `describe` returns. Sizes that follow the data may be left out."""
+        front = front_stages_in(description)
+        check_sizes(description, front)
+        sources, sample_rate, stft = description["sources"], description["sample_rate"], STFT(**description["stft"])
+        sizes = {"bins": stft.bins, "sources": len(description.get("outputs") or sources), "sample_rate": sample_rate}
+        for part in (description["estimator"], *description["refiners"]):
+            for key, size in sizes.items():
+                if part.get(key, size) != size:
+                    raise LightningSepError(f"network '{part.get('name')}' has {key}={part[key]}, the chain has {size}")
+        return cls(
+            sources,
+            sample_rate,
+            stft,
+            ESTIMATORS.build(description["estimator"], **sizes),
+            SPATIAL_STAGES.build(description["spatial"], **sizes, hop=stft.hop),
+            [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
+            front_stages=[FRONT_STAGES.build(stage) for stage in front],
+            **{key: description[key] for key in ("speeds", "outputs", "reference", "unordered") if key in description},
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """All settings as plain data, with parts by registered name."""
+        lone = self.front_end if len(self.front_stages) == 1 else None
+        optional = {
+            "front_end": dict(lone.settings) if lone else [FRONT_STAGES.describe(each) for each in self.front_stages],
+            "speeds": list(self.speeds),
+            "outputs": list(self.outputs or []),
+            "reference": self.reference,
+            "unordered": self.unordered,
+        }
+        return {
+            "sources": list(self.sources),
+            "sample_rate": self.sample_rate,
+            "stft": self.stft.describe(),
+            "estimator": ESTIMATORS.describe(self.estimator),
+            "refiners": [REFINERS.describe(refiner) for refiner in self.refiners],  # type: ignore[arg-type]
+            "spatial": SPATIAL_STAGES.describe(self.spatial),
+            **{key: value for key, value in optional.items() if value not in (None, [])},
+        }
+
+    @property
+    def networks(self) -> list[Network]:
+        """The estimator, then the refiners."""
+        return [self.estimator, *cast(Iterable[Network], self.refiners)]
+
+    @property
+    def parts(self) -> list[object]:
+        return [*self.front_stages, *self.networks, self.spatial]
+
+    @property
+    def front_end(self) -> FrontEnd | None:
+        """The front stage that aligns the channels."""
+        return next((cast(FrontEnd, each) for each in self.front_stages if each.key == FrontEnd.key), None)
+
+    @front_end.setter
+    def front_end(self, stage: FrontEnd | None) -> None:
+        self.set_front_stage(FrontEnd.key, stage)
+
+    def set_front_stage(self, key: str, stage: FrontStage | None) -> None:
+        """Add, replace or remove the front stage of one of `FRONT_KEYS`."""
+        stages = [*(each for each in self.front_stages if each.key != key), *([stage] if stage else [])]
+        self.front_stages = sorted(stages, key=lambda each: FRONT_KEYS.index(each.key))
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether it gives images at every channel that add up to the input, or else one signal per source."""
+        return self.spatial.adds_up and all(stage.adds_up for stage in self.front_stages)
+
+    @property
+    def needs_true_delays(self) -> bool:
+        """Front stages, beamformers and fitted stages rely on the array, so they hear no other `speeds`."""
+        return bool(self.front_stages) or not (self.spatial.differentiable and self.adds_up)
+
+    @property
+    def is_unordered(self) -> bool:
+        """Whether its outputs may change places from one call to the next. Older files say so in their provenance."""
+        module = self.provenance.get("module")
+        return isinstance(module, dict) and bool(module.get("permute")) if self.unordered is None else self.unordered
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether an estimator's own images pass unchanged."""
+        return isinstance(self.spatial, DirectEstimates) and not self.front_stages
+
+    @property
+    def device(self) -> torch.device:
+        return next((each.device for each in self.parameters()), self._nothing.device)
+
+    def check_parts_fit(self) -> None:
+        """A spatial stage that is put in later may have been made for other audio."""
+        for key, own in (("sample_rate", self.sample_rate), ("hop", self.stft.hop)):
+            if (given := getattr(self.spatial, "settings", {}).get(key, own)) != own:
+                raise LightningSepError(f"the spatial stage has {key}={given}, the chain has {own}")
+
+    def with_refiners(self, count: int) -> Self:
+        """A chain that shares this one's parts, up to its first `count` refiners."""
+        shorter = copy.copy(self)
+        vars(shorter).update({key: copy.copy(own) for key, own in vars(self).items() if isinstance(own, list | dict)})
+        shorter.refiners = self.refiners[:count]
+        return shorter
+
+    def for_turns(self, turns: Sequence[Turn]) -> Self:
+        """If the estimator takes `any_sources`, a chain whose sources are the talkers and then the noise."""
+        if len(recordings := sorted({turn.recording for turn in turns})) > 1:
+            raise LightningSepError(f"the turns are of several recordings ({some(recordings)}); give those of one")
+        talkers = sorted({turn.talker for turn in turns})
+        if set(talkers) <= set(self.sources[:-1]) or not getattr(self.estimator, "any_sources", False):
+            return self
+        chain, noise = self.with_refiners(len(self.refiners)), "noise"
+        while noise in map(str.casefold, talkers):
+            noise += "_"
+        chain.sources, own = [*talkers, noise], ESTIMATORS.describe(self.estimator)
+        own.pop("sources", None)
+        chain.estimator = ESTIMATORS.build(own, sources=len(chain.sources))
+        return chain
+
+    def heard(self, spectrum: Tensor) -> Tensor:
+        """What the networks get of a (..., channel, frequency, frame) that has passed the front stages."""
+        for stage in self.front_stages:
+            spectrum = stage.heard(spectrum)
+        return spectrum
+
+    def grouped(self, outputs: Tensor) -> Tensor:
+        """Images or waveforms, (batch, output, ...) -> (batch, source, ...)."""
+        if self.outputs is None:
+            return outputs
+        members = [[i for i, own in enumerate(self.outputs) if own == source] for source in range(len(self.sources))]
+        return torch.stack([outputs[:, indices].sum(dim=1) for indices in members], dim=1)

@@ -1,0 +1,87 @@
+"""Families of checkpoints. Each has one reader, which knows its files by what they hold."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks.adapters import merged
+from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.storage import model_file, pickles
+from lightning_sep.settings import Registry
+
+YAML = (".yaml", ".yml")
+_WEIGHT_PREFIX = "separator."
+
+
+class Contents:
+    """A pickle or a safetensors file, read as far as it is asked for."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.is_yaml = path, path.suffix in YAML
+        self.is_pickle = not self.is_yaml and pickles.is_pickle(path)
+
+    @cached_property
+    def header(self) -> dict[Any, Any]:
+        """A pickle's dictionary, whose weights stay mapped; or a safetensors file's metadata."""
+        found = {} if self.is_yaml else pickles.read(self.path) if self.is_pickle else model_file.index(self.path)[0]
+        return found if isinstance(found, dict) else {}
+
+    def entries(self, read: bool = True) -> dict[Any, Any]:
+        """Where the weights are. Without `read`, a safetensors file gives only their names."""
+        if self.is_pickle or self.is_yaml:
+            return self.header
+        return model_file.tensors(self.path) if read else dict.fromkeys(model_file.index(self.path)[1])
+
+
+class Family:
+    title: str  # for the message that lists what can be opened
+    needs_config = False  # whether the settings are in a YAML file of their own
+
+    def recognises(self, contents: Contents) -> bool:
+        raise NotImplementedError
+
+    def read(self, contents: Contents, config: Path | None) -> Separator:
+        raise NotImplementedError
+
+    def other_files(self, contents: Contents) -> Iterable[Path]:
+        """Those that the model needs too, apart from a configuration."""
+        return ()
+
+
+FAMILIES: Registry[Family] = Registry("family")
+
+
+def family_of(contents: Contents) -> Family:
+    families = [FAMILIES[name]() for name in FAMILIES]
+    if found := next((family for family in families if family.recognises(contents)), None):
+        return found
+    kind = (
+        "not a lightning-sep checkpoint" if contents.is_pickle else "a safetensors file, but not a lightning-sep model"
+    )
+    others = " nor ".join(family.title for family in families[1:])
+    raise LightningSepError(f"{contents.path}: is {kind}, and its architecture is neither {others}")
+
+
+@FAMILIES.register("lightning-sep")
+class Own(Family):
+    """A model file, or a Lightning checkpoint."""
+
+    def recognises(self, contents: Contents) -> bool:
+        return model_file.KEY in contents.header
+
+    def read(self, contents: Contents, config: Path | None) -> Separator:
+        if not contents.is_pickle:
+            return model_file.read(contents.path)
+        state = contents.header.get("state_dict")
+        weights = {
+            name.removeprefix(_WEIGHT_PREFIX): tensor
+            for name, tensor in (state.items() if isinstance(state, dict) else ())
+            if str(name).startswith(_WEIGHT_PREFIX)
+        }
+        try:
+            weights = merged(pickles.own_tensors(weights, contents.path))
+        except (KeyError, RuntimeError):
+            raise LightningSepError(f"{contents.path}: its adapters do not match its weights") from None
+        return model_file.assemble(contents.header[model_file.KEY], weights, contents.path)

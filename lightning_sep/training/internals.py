@@ -1,0 +1,134 @@
+"""All that depends on Lightning's private parts. They are why Lightning is held to one minor version."""
+
+import math
+from collections import UserDict
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import RichProgressBar, WeightAveraging
+from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
+
+
+class _EpochLoop(_TrainingEpochLoop):
+    def _broadcast_sigterm_tensor(self) -> None:
+        """It would wait for the device at every batch. `StopOnSignal` does the job."""
+
+
+class _ResumingLoop(_FitLoop):
+    """Starts with the validation that was cut short, even if no step is left to take."""
+
+    @property
+    def _unvalidated_epoch(self) -> int | None:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        return next((each.unvalidated_epoch for each in callbacks if hasattr(each, "unvalidated_epoch")), None)
+
+    @property
+    def skip(self) -> bool:
+        return super().skip and self._unvalidated_epoch is None
+
+    def on_run_start(self) -> None:
+        super().on_run_start()
+        if (epoch := self._unvalidated_epoch) is None:
+            return
+        trainer, validation = self.trainer, self.epoch_loop.val_loop
+        progress: Any = self.epoch_progress.current
+        trainer.should_stop = self.done
+        upcoming = progress.processed
+        progress.processed = progress.completed = epoch  # which is logged
+        trainer.validating, validation.restarting = True, False
+        validation.run()
+        trainer.training = True
+        progress.processed = progress.completed = upcoming
+
+
+def adjust(trainer: Trainer) -> Trainer:
+    trainer.fit_loop.__class__, trainer.fit_loop.epoch_loop.__class__ = _ResumingLoop, _EpochLoop
+    # Lightning's SIGTERM handler starts a collective that the other ranks do not expect.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
+
+
+def is_accumulating(trainer: Trainer) -> bool:
+    return trainer.fit_loop._should_accumulate()
+
+
+def checkpoint_of(trainer: Trainer) -> dict[str, Any]:
+    """What `save_checkpoint` would write. That also waits for the other ranks, which may be gone."""
+    return trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
+
+
+def position_in(checkpoint: dict[str, Any]) -> tuple[int, int]:
+    (loader,) = checkpoint["loops"]["fit_loop"]["state_dict"]["combined_loader"]
+    return loader["epoch"], loader["batches"]
+
+
+def set_position(checkpoint: dict[str, Any], epoch: int, done: int, in_validation: bool) -> None:
+    """Make a checkpoint's counters say that it is in this epoch, with this many batches done."""
+    loop = checkpoint["loops"]["fit_loop"]
+    epochs = {"ready": epoch + 1, "started": epoch + 1, "processed": epoch, "completed": epoch}
+    loop["epoch_progress"] = {"total": epochs, "current": dict(epochs)}
+    total = loop["epoch_loop.batch_progress"]["total"]["completed"]
+    loop["epoch_loop.batch_progress"] = {
+        "total": dict.fromkeys(epochs, total),
+        "current": dict.fromkeys(epochs, done),
+        "is_last_batch": False,
+    }
+    loop["state_dict"]["combined_loader"] = [{"epoch": epoch, "batches": done}]
+    checkpoint["epoch"] = epoch
+    if in_validation:
+        loop["epoch_loop.state_dict"]["_batches_that_stepped"] += 1  # which Lightning counts after the validation
+
+
+class ChoosingModule(LightningModule):
+    """A module that may keep a validation batch from its device. Lightning warns if the public hook is used."""
+
+    def stays_on_host(self, batch: Any) -> bool:
+        return False
+
+    def _apply_batch_transfer_handler(self, batch: Any, *arguments: Any, **named: Any) -> Any:
+        if self._trainer and self.trainer.evaluating and self.stays_on_host(batch):
+            return UserDict(batch)  # DDP would move the tensors of a dict
+        return super()._apply_batch_transfer_handler(batch, *arguments, **named)
+
+
+class MovingAverage(WeightAveraging):
+    """Validation and `best.ckpt` get an exponential moving average of the weights. It starts with a short memory."""
+
+    def __init__(self, decay: float) -> None:
+        super().__init__(use_buffers=False)
+        self.decay, self._swapped = decay, False
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._average_model is not None
+        self._average_model.module.to(pl_module.device)  # its counter stays where it can be read without waiting
+
+    @torch.no_grad()
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *arguments: Any, **named: Any) -> None:
+        average: Any = self._average_model
+        if trainer.global_step <= self._latest_update_step:
+            return
+        count, means, weights = int(average.n_averaged), [*average.parameters()], [*pl_module.parameters()]
+        torch._foreach_lerp_(means, tuple(weights), max(1 - self.decay, 9 / (10 + count)) if count else 1.0)
+        for kept, buffer in zip(average.module.buffers(), pl_module.buffers(), strict=True):
+            kept.copy_(buffer)
+        average.n_averaged += 1
+        self._latest_update_step = trainer.global_step
+
+    def _swap_models(self, pl_module: LightningModule) -> None:
+        super()._swap_models(pl_module)
+        self._swapped = not self._swapped
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if self._swapped:  # before `ResumePoint` saves
+            self._swap_models(pl_module)
+
+
+class ProgressBar(RichProgressBar):
+    def _get_train_description(self, current_epoch: int) -> str:
+        """Lightning's would say "Epoch 7/-2" when only the steps are limited."""
+        trainer = self.trainer
+        epochs = trainer.estimated_stepping_batches / math.ceil(
+            trainer.num_training_batches / trainer.accumulate_grad_batches
+        )
+        return f"Epoch {current_epoch + 1}" + (f"/{math.ceil(epochs)}" if 0 < epochs < math.inf else "")

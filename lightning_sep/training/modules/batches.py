@@ -1,0 +1,81 @@
+"""How a batch meets the chain: its context, its targets, and in validation the way that `separate` takes."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lightning_sep.data.datasets import Batch
+from lightning_sep.separation.blocks import Blocks
+from lightning_sep.separation.chain_pass import ChainPass
+from lightning_sep.separation.parts import Chain
+from lightning_sep.separation.recording import Piece, gathered, run_chain
+from lightning_sep.spatial import Context, RatioMask
+
+
+class Passed(Batch):
+    """A batch whose mixture is on its way through the chain already. A copy, which may be changed, is a plain batch."""
+
+    def __init__(self, batch: Batch, passed: ChainPass) -> None:
+        super().__init__(batch)
+        self.passed = passed
+
+
+def with_context(chain: Chain, item: Batch) -> Batch:
+    """A batch of one with its `context` in front, as `separate` hears it. That is all noise, so it has targets."""
+    if (context := item.get("context")) is None or not (count := context.shape[-1]):
+        return item
+    names = [name.casefold() for name in chain.sources]
+    sources = torch.nn.functional.pad(item["sources"], (count, 0))
+    sources[:, names.index("noise") if "noise" in names else -1, :, :count] = context
+    longer = {"mixture": torch.cat([context, item["mixture"]], dim=-1), "sources": sources}
+    if "lengths" in item:
+        longer |= {"lengths": item["lengths"] + count, "sizes": [sources.shape[-1]]}  # type: ignore[dict-item]
+    return {**item, **longer, "context": None, "noise_seconds": count / chain.sample_rate}
+
+
+def context_of(chain: Chain, batch: Batch) -> Context:
+    """Targets have to be at a known microphone, so the parts do not get to choose one."""
+    reference = None if chain.adds_up else chain.reference or 1
+    return Context(noise_seconds=batch.get("noise_seconds", 0.0), reference=reference)
+
+
+def as_given(chain: Chain, signals: Tensor) -> Tensor:
+    """True signals (..., channel, sample) in the channels that the chain gives."""
+    return signals if chain.adds_up else signals.narrow(-2, (chain.reference or 1) - 1, 1)
+
+
+def is_long(chain: Chain, batch: Batch) -> bool:
+    """Whether it is one track, of more than one block."""
+    if "lengths" in batch or not isinstance(mixture := batch.get("mixture"), Tensor) or mixture.shape[:-2] != (1,):
+        return False
+    return mixture.shape[-1] > (Blocks.for_chain(chain, mixture.shape[1], chain.sample_rate).size or torch.inf)
+
+
+def validate(
+    chain: Chain, track: Batch, loss: Callable[[Batch], Tensor] | None, separate: bool
+) -> tuple[float, Tensor | None]:
+    """One track's mean loss over its blocks, and its stems, from one pass through the networks for each block.
+
+    The stems are (2, source, channel or 1, sample), at the track's own speed and on its device: those of the chain,
+    and those with a single-channel Wiener mask in place of its last spatial stage.
+    """
+    heard = with_context(chain, track)
+    losses: list[float] = []
+    mixture, sources = (heard[key][0].float().cpu().numpy() for key in ("mixture", "sources"))
+
+    def read(chain: Chain, piece: Piece) -> list[tuple[None, Tensor]]:
+        passed = ChainPass.of(chain, piece.waveform, piece.context)
+        if loss:
+            block = {"mixture": piece.waveform, "sources": torch.from_numpy(piece.cut(sources)).to(chain.device)[None]}
+            others = {key: each.to(chain.device) if isinstance(each, Tensor) else each for key, each in extras.items()}
+            losses.append(float(loss(Passed({**others, **block}, passed))))
+        stages = (chain.spatial, RatioMask()) if separate else ()
+        stems = [passed.waveforms(passed.filtered(passed.after(), stage)) for stage in stages]
+        return [(None, torch.cat(stems))] if stems else []
+
+    extras = {key: each for key, each in heard.items() if key not in ("mixture", "sources", "context")}
+    blocks, running = run_chain(chain, [mixture], chain.sample_rate, None, context_of(chain, heard), read)
+    found = blocks.join((start, stems) for start, results in running for _, stems in results)
+    stems = torch.from_numpy(gathered(found, mixture.shape[-1]))[..., -track["mixture"].shape[-1] :]
+    return sum(losses) / max(1, len(losses)), stems.to(track["mixture"].device) if separate else None
