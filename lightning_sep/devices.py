@@ -99,7 +99,7 @@ def needs_float64(function: Callable[P, T]) -> Callable[P, T]:
     """
 
     @functools.wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+    def call(*arguments: Any, **keywords: Any) -> T:  # `torch.compile` fails on `P.args`
         left: list[torch.device] = []
 
         def leave(tensor: Tensor) -> Tensor:

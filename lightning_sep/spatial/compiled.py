@@ -71,7 +71,7 @@ def calls_kernels(function: Callable[P, T]) -> Callable[P, T]:
     """`torch.compile` runs `function` as it is, with all that it calls. It would crash in tracing Numba."""
 
     @functools.wraps(function)
-    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+    def call(*arguments: Any, **keywords: Any) -> T:  # `torch.compile` fails on `P.args`
         # `disable` imports the compiler, which takes seconds. Until something else has, nothing is being compiled.
         run = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
         return run(*arguments, **keywords)

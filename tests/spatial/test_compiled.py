@@ -9,8 +9,10 @@ import pytest
 import torch
 
 import lightning_sep as ls
+from lightning_sep.devices import needs_float64
 from lightning_sep.errors import LightningSepWarning
 from lightning_sep.spatial import compiled
+from tests.spatial.em.test_em import scene
 from tests.support import stems, untrained
 
 KERNEL = "from lightning_sep.spatial.compiled import compiled\n@compiled\ndef twice(x):\n    return 2 * x\n"
@@ -68,3 +70,10 @@ def test_a_compiled_chain_gives_the_same_stems_and_gradients():
         output = chain(mixture)
         found.append((output, torch.autograd.grad(output.square().sum(), [*separator.estimator.parameters()])))
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.slow
+def test_the_torch_backend_compiles_as_one_graph():
+    em, inputs = ls.MultichannelEM(1, backend="torch"), scene()
+    whole = torch.compile(lambda *given: needs_float64(em.forward)(*given), backend="eager", fullgraph=True)
+    torch.testing.assert_close(whole(*inputs), em(*inputs))

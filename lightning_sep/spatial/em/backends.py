@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_sep.devices import has_float64
 from lightning_sep.errors import LightningSepError, MissingExtra, first_line, warn
+from lightning_sep.spatial.compiled import calls_kernels
 from lightning_sep.spatial.em import torch_backend
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.stage import SpatialResult
@@ -99,3 +100,14 @@ def choose(name: str, mixture: Tensor, psd: Tensor, rule: Rule) -> Backend:
         dtype = torch.promote_types(torch.promote_types(mixture.real.dtype, psd.dtype), torch.float32)
         return _on_gpu(device, mixture.shape[1], psd.shape[1], rule, dtype)
     return named(name if name != "auto" else "numba" if device.type == "cpu" else "torch", device)
+
+
+def run(
+    name: str, mixture: Tensor, psd: Tensor, covariance: Tensor, lengths: Tensor | None, rule: Rule, *wanted: bool
+) -> SpatialResult:
+    """The backend's result. `torch.compile` sees into PyTorch's operations, when they are asked for by name."""
+
+    def chosen() -> SpatialResult:
+        return choose(name, mixture, psd, rule)(mixture, psd, covariance, lengths, rule, *wanted)
+
+    return chosen() if name == "torch" else calls_kernels(chosen)()

@@ -10,7 +10,6 @@ from lightning_sep.audio.stft import power
 from lightning_sep.devices import needs_float64
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Count, NonNegative, Positive, checked
-from lightning_sep.spatial.compiled import calls_kernels
 from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule
 from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialStage, check_inputs, frame_mask
@@ -67,7 +66,6 @@ class MultichannelEM(SpatialStage):
     def extra_repr(self) -> str:
         return f"spatial_updates={self.spatial_updates}, update={self.update!r}"
 
-    @calls_kernels
     @needs_float64
     def run(
         self,
@@ -103,8 +101,8 @@ class MultichannelEM(SpatialStage):
         )
         if self.update == "exact" and rule.updates:
             psd = _without_holes(mixture, psd, lengths)
-        run = backends.choose(self.backend, mixture, psd, rule)
-        return run(mixture, psd, spatial_covariance.to(torch.complex128), lengths, rule, images, spectra)
+        start = spatial_covariance.to(torch.complex128)
+        return backends.run(self.backend, mixture, psd, start, lengths, rule, images, spectra)
 
     def trace(
         self, mixture: Tensor, psd: Tensor, spatial_covariance: Tensor | None = None
