@@ -46,12 +46,12 @@ _EXPORTS = {
     "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
     "Turn": "spatial.exchange",
-    "adapt": "separation.transfer",
+    "adapt": "adapting.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
-    "downmix": "separation.downmix",
+    "downmix": "inference.downmix",
     "evaluate": "evaluation.choosing",
-    "filter_estimates": "separation.estimates",
+    "filter_estimates": "inference.estimates",
     "launch": "training.launch.starting",
     "load": "separation.storage.loading",
     "model_based": "separation.storage.builtin",
@@ -65,11 +65,14 @@ _EXPORTS = {
 __all__ = sorted(_EXPORTS)
 
 if TYPE_CHECKING:
+    from lightning_sep.adapting.transfer import adapt as adapt
     from lightning_sep.audio.stft import STFT as STFT
     from lightning_sep.data.datamodule import CHiME3DataModule as CHiME3DataModule
     from lightning_sep.data.datamodule import SeparationDataModule as SeparationDataModule
     from lightning_sep.errors import LightningSepError as LightningSepError
     from lightning_sep.evaluation.choosing import evaluate as evaluate
+    from lightning_sep.inference.downmix import downmix as downmix
+    from lightning_sep.inference.estimates import filter_estimates as filter_estimates
     from lightning_sep.inference.files import separate_files as separate_files
     from lightning_sep.inference.opening import open_model as open_model
     from lightning_sep.metrics.bss import bss_eval as bss_eval
@@ -90,13 +93,10 @@ if TYPE_CHECKING:
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
     from lightning_sep.separation.chain import Separator as Separator
-    from lightning_sep.separation.downmix import downmix as downmix
-    from lightning_sep.separation.estimates import filter_estimates as filter_estimates
     from lightning_sep.separation.recording import separate_blocks as separate_blocks
     from lightning_sep.separation.storage.builtin import model_based as model_based
     from lightning_sep.separation.storage.loading import load as load
     from lightning_sep.separation.storage.model_file import save as save
-    from lightning_sep.separation.transfer import adapt as adapt
     from lightning_sep.spatial.array.front_end import FrontEnd as FrontEnd
     from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
     from lightning_sep.spatial.em.layer import MultichannelEM as MultichannelEM

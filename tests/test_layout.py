@@ -16,8 +16,8 @@ from lightning_sep.aliases import MOVED
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lightning_sep"
 ORDERS = {  # in each folder, a part imports only those before it. The folder's own files come before them all
-    "": "audio spatial networks metrics data simulation models separation inference meetings evaluation reporting "
-    "training doctor demo cli",
+    "": "audio spatial networks metrics data simulation models separation adapting inference meetings evaluation "
+    "reporting training doctor demo cli",
     "spatial": "em array fitted",
     "training": "optimization modules callbacks tracking config run launch",
 }

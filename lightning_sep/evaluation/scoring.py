@@ -13,10 +13,10 @@ from lightning_sep.evaluation.museval_scorer import score_with_museval
 from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
+from lightning_sep.inference.downmix import speech_index
 from lightning_sep.metrics.permutation import best_order
 from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
-from lightning_sep.separation.downmix import speech_index
 
 
 def _order(references: np.ndarray, estimates: np.ndarray) -> np.ndarray | None:

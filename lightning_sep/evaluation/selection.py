@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_sep.adapting.heads import Heads, guess
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.data.layouts.musdb import is_stem_file
@@ -12,7 +13,6 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.overlap import heard_in_training
 from lightning_sep.evaluation.systems import Estimates, Model, System
 from lightning_sep.metrics.protocol import Protocol
-from lightning_sep.separation.heads import Heads, guess
 
 _TWO_SOURCES = ["vocals", "accompaniment"]
 

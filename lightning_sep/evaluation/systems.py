@@ -16,11 +16,11 @@ from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.data.layouts.names import exact_split
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
+from lightning_sep.inference.downmix import align, downmix, speech_index
+from lightning_sep.inference.estimates import CODEC_SLACK
 from lightning_sep.networks.given import Given
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.downmix import align, downmix, speech_index
-from lightning_sep.separation.estimates import CODEC_SLACK
 from lightning_sep.spatial import SPATIAL_STAGES, Context, MultichannelEM, RatioMask
 from lightning_sep.spatial.array.front_end import FrontEnd, delay_and_sum
 

@@ -1,1 +1,1 @@
-"""Recordings on disk in, stems on disk out: what `separate` does."""
+"""What `separate` does around the chain: opening a model, finding recordings, and writing stems."""

@@ -10,6 +10,7 @@ import numpy as np
 from lightning_sep.audio.writing import FORMATS, check_format, write_stems
 from lightning_sep.devices import choose_device, describe_device
 from lightning_sep.errors import LightningSepError, unknown, warn
+from lightning_sep.inference.downmix import downmix, speech_index
 from lightning_sep.inference.inputs import Recording, find_recordings
 from lightning_sep.inference.opening import introduce, open_model
 from lightning_sep.inference.outputs import TEMPLATE, Output
@@ -18,7 +19,6 @@ from lightning_sep.overrides import data_settings
 from lightning_sep.progress import progress, tell
 from lightning_sep.separation.blocks import overlap_add
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.downmix import downmix, speech_index
 from lightning_sep.spatial import FrontEnd
 
 

@@ -11,11 +11,11 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import check_channels, fit_length, resample_blocks
 from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path
+from lightning_sep.inference import estimates
 from lightning_sep.inference.inputs import Audio, Recording
 from lightning_sep.inference.opening import spatial_settings
 from lightning_sep.overrides import parse
 from lightning_sep.progress import tell
-from lightning_sep.separation import estimates
 from lightning_sep.separation.blocks import block_sizes, overlap_add
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.conditioning import as_samples

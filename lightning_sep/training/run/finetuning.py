@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from lightning_sep.adapting.heads import Heads, guess
+from lightning_sep.adapting.transfer import portable
 from lightning_sep.data.opening import READING, open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import choices, group_file, parse
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.heads import Heads, guess
 from lightning_sep.separation.parts import FRONT_KEYS
 from lightning_sep.separation.storage import artifacts
 from lightning_sep.separation.storage.loading import Located, resolve
-from lightning_sep.separation.transfer import portable
 from lightning_sep.settings import setting_names
 from lightning_sep.spatial import FRONT_STAGES
 from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults, import_own_code

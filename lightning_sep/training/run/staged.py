@@ -10,13 +10,13 @@ from typing import Any, cast
 import torch
 
 from lightning_sep import plugins
+from lightning_sep.adapting.transfer import described_for, transfer
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import Interrupted, LightningSepError, LightningSepWarning, RunStopped, unknown, warn
 from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
-from lightning_sep.separation.transfer import described_for, transfer
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import derive_seed
 from lightning_sep.training.callbacks.scores import SeparationScores

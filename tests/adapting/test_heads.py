@@ -3,7 +3,7 @@ import pytest
 import torch
 
 import lightning_sep as ls
-from lightning_sep.separation.heads import guess
+from lightning_sep.adapting.heads import guess
 from tests.foreign import FOUR, write_bag, write_roformer
 from tests.support import RATE, sdr, stems, untrained
 

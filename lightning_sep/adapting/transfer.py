@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lightning_sep.adapting.heads import HeadChoices, Heads, guess
 from lightning_sep.errors import LightningSepError
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.heads import HeadChoices, Heads, guess
 from lightning_sep.separation.parts import check_source_names, part_name
 
 

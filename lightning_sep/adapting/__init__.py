@@ -1,0 +1,1 @@
+"""Carrying a trained chain over to other sources."""
