@@ -14,6 +14,7 @@ from lightning_sep.networks.base import (
 from lightning_sep.networks.cnn_autoencoder import CNNAutoencoder
 from lightning_sep.networks.dnn import DNN, DNNRefiner
 from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
+from lightning_sep.networks.guided import GuidedMixtureModel
 from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
 from lightning_sep.networks.nmf_baseline import NMFBaseline
@@ -33,6 +34,7 @@ __all__ = [
     "ComplexEstimator",
     "DNNRefiner",
     "Estimator",
+    "GuidedMixtureModel",
     "HTDemucs",
     "ImageRefiner",
     "MaDTwinNet",

@@ -1,6 +1,9 @@
 """Front stages and spatial stages: tensors in, tensors out. Importing one registers its name."""
 
 from lightning_sep.spatial.array.front_end import FrontEnd
+from lightning_sep.spatial.array.mvdr import MVDR
+from lightning_sep.spatial.array.selection import ChannelSelection
+from lightning_sep.spatial.array.wpe import WPE
 from lightning_sep.spatial.direct import DirectEstimates
 from lightning_sep.spatial.em.layer import MultichannelEM
 from lightning_sep.spatial.exchange import Context, Estimate, Turn
@@ -15,8 +18,11 @@ __all__ = [
     "BAEM",
     "CNMF",
     "FRONT_STAGES",
+    "MVDR",
     "SPATIAL_STAGES",
     "SSEM",
+    "WPE",
+    "ChannelSelection",
     "Context",
     "DirectEstimates",
     "Estimate",

@@ -1,0 +1,75 @@
+"""Running a computation in which frequencies are independent: by a CPU kernel, or by PyTorch a band at a time.
+
+Signals here are (..., frame, frequency), which is how the STFT lies in memory.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from lightning_sep.errors import LightningSepError
+from lightning_sep.spatial.compiled import over_frequencies
+
+Backend = Literal["auto", "numba", "torch"]
+WIDTH = 8  # frequencies that a kernel takes at once
+TINY = 1e-30  # a power that counts as silence
+_BAND_BYTES = 2**25  # of a band's largest temporary on a CPU
+_ON_GPU = 8  # times as much, to keep it busy
+
+
+def _needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(each is not None and each.requires_grad for each in tensors)
+
+
+def takes_kernel(backend: Backend, signal: Tensor, *others: Tensor | None) -> bool:
+    """`auto` takes it wherever it can run. A backend that is named is used, or fails."""
+    possible = signal.device.type == "cpu" and signal.shape[-1] >= WIDTH and not _needs_gradient(signal, *others)
+    if backend == "numba" and not possible:
+        raise LightningSepError(
+            f"backend='numba' takes only CPU tensors of {WIDTH} frequencies or more, and gives no gradient; use 'auto'"
+        )
+    return possible and backend != "torch"
+
+
+def single(tensor: Tensor) -> np.ndarray:
+    """As a kernel takes it: contiguous, in single precision."""
+    wanted = torch.complex64 if tensor.is_complex() else torch.float32
+    return tensor.detach().to(wanted).resolve_conj().contiguous().numpy()
+
+
+def run_kernel(kernel: Callable[..., None], signal: np.ndarray, *arguments: Any) -> None:
+    """The kernel's last two arguments are a range of the groups of `WIDTH` frequencies, which the threads share."""
+    over_frequencies(-(-signal.shape[-1] // WIDTH), signal.size, partial(kernel, signal, *arguments))
+
+
+def in_bands(function: Callable[..., Tensor], bin_bytes: int, *tensors: Tensor) -> Tensor:
+    """`function` of (..., frequency) tensors, whose temporaries take `bin_bytes` for each frequency, in bounded memory.
+
+    With several bands, the backward pass computes each again, since keeping them all would undo the saving.
+    """
+    width = max(1, _BAND_BYTES * (1 if tensors[0].device.type == "cpu" else _ON_GPU) // bin_bytes)
+    if width >= tensors[0].shape[-1]:
+        return function(*tensors)
+    if _needs_gradient(*tensors):
+        function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+    bands = zip(*(each.split(width, dim=-1) for each in tensors), strict=True)
+    return torch.cat([function(*band) for band in bands], dim=-1)
+
+
+def check_mixture(mixture: Tensor) -> None:
+    if not isinstance(mixture, Tensor):
+        raise LightningSepError(f"mixture must be a torch tensor, got {type(mixture).__name__}")
+    if mixture.ndim != 4 or not mixture.is_complex() or mixture.numel() == 0:
+        raise LightningSepError(
+            f"mixture must be complex (batch, channel, frequency, frame), got {mixture.dtype} {tuple(mixture.shape)}"
+        )
+
+
+def stacked(items: list[Tensor]) -> Tensor:
+    """A batch of one is not copied: a block of a meeting takes hundreds of megabytes."""
+    return items[0][None] if len(items) == 1 else torch.stack(items)

@@ -1,0 +1,176 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from lightning_sep.audio.stft import power
+from lightning_sep.errors import LightningSepError, LightningSepWarning
+from lightning_sep.spatial import MVDR, WPE, Estimate, Turn, bands
+from lightning_sep.spatial.array.spans import spans_of
+from tests.spatial.room import FRAME_RATE, TURNS, error, level_free_sdr, meeting, normal
+
+backends = pytest.mark.parametrize("backend", ["numba", "torch"])
+
+
+def filtered(stage, room, mixture=None, spectra=False, **context):
+    mixture = room.mixture if mixture is None else mixture
+    return stage.filtered_estimate(mixture, Estimate(room.psd), replace(room.context, **context), spectra=spectra)
+
+
+def textbook(x, mask, reference, ban=False, weights=1):
+    """For one frequency: x is (channel, frame)."""
+    source, rest = ((x * each) @ x.mH for each in (mask, weights * (1 - mask).clamp_min(0.01)))
+    ratio = rest.inverse() @ source
+    w = ratio[:, reference] / ratio.trace()
+    if ban:
+        w = w * (w.conj() @ rest @ rest @ w / len(x)).real.sqrt() / (w.conj() @ rest @ w).real
+    return w.conj() @ x
+
+
+@backends
+@pytest.mark.parametrize(("ban", "floor"), [(False, 1.0), (True, 1.0), (False, 0.3)])
+def test_it_is_soudens_beamformer(backend, ban, floor):
+    mixture, psd = normal(2, 3, 9, 50), normal(2, 2, 9, 50, seed=1).real.exp()
+    found = MVDR(floor, ban, reference=2, backend=backend)(mixture, psd)
+    mask = psd[1, 1, 8] / psd[1, :, 8].sum(dim=0)
+    assert found.shape == (2, 2, 1, 9, 50)
+    assert error(found[1, 1, 0, 8], textbook(mixture[1, :, 8], mask, 1, ban) * mask.clamp_min(floor)) < 1e-5
+
+
+@backends
+def test_the_convolutional_form_is_the_joint_solution(backend):
+    """Nakatani and Kinoshita's filter over the stacked frames, which needs a source of rank one that is alone."""
+    x, psd = normal(1, 3, 8, 200), normal(1, 1, 8, 200, seed=1).real.exp()
+    found = MVDR(taps=2, delay=1, reference=1, backend=backend)(x, psd)[0, 0, 0, 0]
+    x, weights = x[0, :, 0], 1 / (psd[0, 0, 0] + 0.3 * psd[0, 0, 0].mean())
+    stack = torch.cat([torch.nn.functional.pad(x, (lag, -lag)) for lag in range(3)])
+    inverse = ((stack * weights) @ stack.mH).inverse()
+    dry = inverse[:3, :3].inverse() @ inverse[:3] @ stack
+    ratio = inverse[:, :3] @ (dry @ dry.mH)
+    assert error(found, (ratio[:, 0] / ratio[:3].trace()).conj() @ stack) < 1e-4
+
+
+def test_it_leaves_the_talker_undistorted_at_the_reference():
+    room = meeting()
+    for reference in (1, 3):
+        wanted = room.early[0, :2, reference - 1]
+        assert error(filtered(MVDR(), room, reference=reference).images[0, :2, 0], wanted) < 0.3
+        assert error(MVDR(reference=reference)(room.mixture, room.psd)[0, :2, 0], wanted) < 0.3
+
+
+def test_the_convolutional_form_beats_wpe_and_a_beamformer():
+    room = meeting(echo=0.4)
+    dry, wanted = WPE(2)(room.mixture), room.early[0, 0, 0]
+    stages = MVDR(), MVDR(taps=5), MVDR(taps=5, rounds=2)
+    found = [filtered(stage, room, dry, reverberant=room.mixture, reference=1).images[0, 0, 0] for stage in stages]
+    plain, once, twice = (level_free_sdr(each, wanted) for each in found)
+    assert min(once, twice) > plain + 3 and once != twice
+
+
+@pytest.mark.parametrize("settings", [{}, {"taps": 4, "rounds": 2, "mask_floor": 0.5, "ban": True}])
+@pytest.mark.parametrize("spectra", [False, True])
+def test_the_backends_agree_turn_by_turn(settings, spectra):
+    room = meeting((*TURNS, Turn("bob", 0.5, 0.6), Turn("ann", 4, 5.5)), echo=0.4)
+    fast, plain = (filtered(MVDR(**settings, backend=name), room, spectra=spectra) for name in ("numba", "torch"))
+    assert error(fast.images, plain.images) < 1e-3
+
+
+def test_turns_follow_talkers_who_move():
+    room = meeting((Turn("ann", 0, 5.5), Turn("bob", 2, 5.5), Turn("ann", 6.5, 10), Turn("bob", 8, 12)), moving=True)
+    wanted = room.early[0, :2, 0]
+    by_turn, once = (filtered(MVDR(), room, reference=1, **each).images[0, :2, 0] for each in ({}, {"turns": ()}))
+    assert error(by_turn, wanted) < 0.5 * error(once, wanted)
+
+
+@pytest.mark.parametrize("taps", [0, 3])
+def test_a_talker_is_whole_in_their_turns_and_silent_outside(taps):
+    turns = (Turn("ann", -1, 1.013), Turn("ann", 4.007, 4.107), Turn("ann", 4.05, 4.3), Turn("ann", 11.51, 20))
+    room = meeting(turns)
+    stft, rate = room.context.stft, room.context.sample_rate
+    stage = MVDR(taps=taps)
+    found = filtered(stage, room, sources=("ann", "noise")).images[0, 0, 0]
+    kept = stft.inverse(torch.where(found != 0, stft(torch.ones(599 * stft.hop)), 0), 599 * stft.hop)
+    for turn in turns:
+        assert (kept[max(0, round(turn.start * rate)) : round(turn.end * rate)] - 1).abs().max() < 1e-5
+    assert not found[:, round(1.1 * FRAME_RATE) : round(3.9 * FRAME_RATE)].any()
+    assert len(spans_of("ann", room.context, 600)) == 3
+
+
+def test_a_talker_without_turns_or_power_is_silent_and_the_noise_is_masked():
+    room = meeting()
+    found = filtered(MVDR(), room, turns=TURNS[:1], reference=2).images[0, :, 0]
+    assert not found[1].any()
+    assert error(found[2], room.mixture[0, 1] * room.psd[0, 2] / room.psd[0].sum(dim=0)) < 1e-9
+    assert not MVDR(ban=True, taps=2)(room.mixture, room.psd * torch.tensor([0, 1, 1])[:, None, None])[0, 0].any()
+
+
+@backends
+def test_it_chooses_the_microphone_with_the_best_snr(backend):
+    room = meeting()
+    gains = torch.tensor([0, 0.02, 1, 0.02])[:, None, None]  # the first is dead, and two hear mostly their own noise
+    mixture = room.mixture * gains + 0.1 * normal(1, 4, 13, 600) * (gains > 0)
+    assert torch.equal(
+        MVDR(backend=backend)(mixture, room.psd)[0, 0], MVDR(reference=3, backend=backend)(mixture, room.psd)[0, 0]
+    )
+    with pytest.warns(LightningSepWarning, match="reference microphone is silent"):
+        MVDR(reference=1)(mixture, room.psd)
+
+
+@backends
+@pytest.mark.parametrize("taps", [0, 3])
+def test_silence_and_dead_and_duplicate_channels(backend, taps):
+    room, stage = meeting(echo=0.2), MVDR(taps=taps, ban=False, reference=1, backend=backend)
+    mixture = room.mixture.clone()
+    mixture[..., 100:150] = mixture[:, :, 4] = 0
+    found = filtered(stage, room, torch.cat([mixture, 0 * mixture[:, :1], mixture[:, :2]], dim=1)).images
+    assert error(found, filtered(stage, room, mixture).images) < 1e-2
+    assert not found[..., 100:150].any() and not filtered(stage, room, 0 * mixture).images.any()
+
+
+def test_35_channels():
+    room = meeting(channels=35, n_fft=16)
+    assert level_free_sdr(filtered(MVDR(taps=10), room, reference=35).images[0, 1, 0], room.early[0, 1, 34]) > 10
+
+
+def test_a_refiner_gets_every_channel():
+    room = meeting()
+    found = filtered(MVDR(), room, spectra=True)
+    assert error(found.images[:, :, 2:3], filtered(MVDR(), room, reference=3).images) < 1e-9
+    assert torch.allclose(found.spectra, power(found.images).mean(dim=2))
+
+
+@pytest.mark.parametrize("taps", [0, 2])
+def test_padding_is_ignored(taps):
+    mixture, psd, stage = normal(3, 2, 9, 80), normal(3, 2, 9, 80, seed=1).real.exp(), MVDR(taps=taps)
+    found = stage(mixture, psd, torch.tensor([80, 55, 0]))
+    assert error(found[1:2, ..., :55], stage(mixture[1:2, ..., :55], psd[1:2, ..., :55])) < 1e-6
+    assert not found[1, ..., 55:].any() and not found[2].any()
+
+
+@pytest.mark.parametrize("settings", [{}, {"ban": True, "mask_floor": 0.4}, {"taps": 1, "rounds": 2}])
+@pytest.mark.parametrize("turns", [(), (Turn("ann", 0, 0.2), Turn("ann", 0.45, 0.5))])
+def test_gradient(monkeypatch, settings, turns):
+    monkeypatch.setattr(bands, "_BAND_BYTES", 1)
+    context = replace(meeting().context, turns=turns, sources=("ann", "noise"))
+    stage = MVDR(**settings, least_seconds=0.25)
+    inputs = normal(1, 2, 2, 30).requires_grad_(), normal(1, 2, 2, 30, seed=1).real.exp().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda mixture, psd: stage.filtered_estimate(mixture, Estimate(psd), context).images, inputs, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("settings", [{}, {"ban": True}, {"taps": 2, "rounds": 2}])
+def test_gradient_in_silence_is_finite(settings):
+    mixture, psd = normal(1, 3, 9, 60).to(torch.complex64), normal(1, 2, 9, 60, seed=1).real.exp().float()
+    mixture[..., 20:30] = mixture[:, 1] = mixture[:, :, 3] = psd[..., 25:35] = psd[:, 0, 5] = psd[:, :, 3] = 0
+    power(MVDR(**settings)(mixture.requires_grad_(), psd.requires_grad_())).sum().backward()
+    assert mixture.grad.isfinite().all() and psd.grad.isfinite().all() and psd.grad.any()
+
+
+def test_one_channel_is_masked_and_a_wrong_reference_refused():
+    room = meeting(channels=1)
+    with pytest.warns(LightningSepWarning, match="two channels or more"):
+        found = MVDR()(room.mixture, room.psd)
+    assert error(found[:, :, 0], room.mixture * room.psd / room.psd.sum(dim=1)) < 1e-9
+    with pytest.raises(LightningSepError, match="reference=2: the audio has 1 channels"):
+        MVDR(reference=2)(room.mixture, room.psd)
