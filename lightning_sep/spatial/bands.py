@@ -16,7 +16,7 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.spatial.compiled import over_frequencies
 
 Backend = Literal["auto", "numba", "torch"]
-WIDTH = 8  # frequencies that a kernel takes at once
+WIDTH, TILE = 8, 8  # frequencies that a kernel takes at once, and frames that the mixture model's does
 TINY = 1e-30  # a power that counts as silence
 _BAND_BYTES = 2**25  # of a band's largest temporary on a CPU
 _ON_GPU = 8  # times as much, to keep it busy

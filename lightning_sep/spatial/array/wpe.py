@@ -18,10 +18,10 @@ from lightning_sep.spatial.exchange import Context
 from lightning_sep.spatial.front import FRONT_STAGES, FrontStage, Prepared
 
 # Floors under a frame's power. Without the second, rounding would lose all the other frames beside one sudden hush.
-OF_PEAK, OF_PAST = 1e-10, 1e-6
-FADING = 3  # frames before digital silence, whose windows reach into it, have no weight either
+_OF_PEAK, _OF_PAST = 1e-10, 1e-6
+_FADING = 3  # frames before digital silence, whose windows reach into it, have no weight either
 _LOADING = 1e-11  # of the mean diagonal, for dead and duplicate channels
-FRAMES_EACH = 4  # for each coefficient. With fewer, the filter predicts the speech itself, and removes it
+_FRAMES_EACH = 4  # for each coefficient. With fewer, the filter predicts the speech itself, and removes it
 
 
 def audible_frames(signal: Tensor) -> int:
@@ -38,9 +38,9 @@ def _plain(signal: Tensor, given: Tensor | None = None, *, taps: int, delay: int
     dry = x = signal.permute(2, 0, 1).to(torch.complex128)
     past, powers = _delayed(x, taps, delay).flatten(1, 2), power(x).mean(dim=1, keepdim=True)
     recent = _delayed(powers, taps, delay).amax(dim=2)
-    floor = torch.maximum(OF_PEAK * powers.amax(dim=2, keepdim=True), OF_PAST * recent).clamp_min(TINY)
+    floor = torch.maximum(_OF_PEAK * powers.amax(dim=2, keepdim=True), _OF_PAST * recent).clamp_min(TINY)
     audible, identity = powers > TINY, torch.eye(past.shape[1], device=x.device)
-    counted = nn.functional.pad(audible, (0, FADING), value=True).unfold(-1, FADING + 1, 1).all(dim=-1)
+    counted = nn.functional.pad(audible, (0, _FADING), value=True).unfold(-1, _FADING + 1, 1).all(dim=-1)
     for _ in range(iterations):
         weights = 1 / power(dry).mean(dim=1, keepdim=True).maximum(floor) if given is None else given.T[:, None]
         weighted = past * (weights * counted)
@@ -64,8 +64,8 @@ def dereverberate(
 
         x = bands.single(signal)
         given, found = np.empty((0, 0), np.float32) if weights is None else bands.single(weights), np.empty_like(x)
-        plan = wpe_kernel.passes(taps, delay)
-        bands.run_kernel(wpe_kernel.run, x, given, found, plan, taps, delay, iterations)
+        plan, guards = wpe_kernel.passes(taps, delay), (_OF_PEAK, _OF_PAST, _FADING)
+        bands.run_kernel(wpe_kernel.run, x, given, found, plan, taps, delay, iterations, guards)
         return torch.from_numpy(found).to(signal.dtype)
     plain, size = partial(_plain, taps=taps, delay=delay, iterations=iterations), 16 * taps * signal[..., 0].numel()
     return bands.in_bands(plain, size, signal, *([] if weights is None else [weights]))
@@ -99,10 +99,10 @@ class WPE(FrontStage):
 
     def _dereverberated(self, signal: Tensor) -> Tensor:
         frames, channels = audible_frames(signal), len(signal)
-        taps = min(self.taps, frames // (FRAMES_EACH * channels))
+        taps = min(self.taps, frames // (_FRAMES_EACH * channels))
         if frames and taps < self.taps:
             warn(
-                f"too little audio for WPE's {self.taps} taps, which need {FRAMES_EACH * channels * self.taps} frames "
+                f"too little audio for WPE's {self.taps} taps, which need {_FRAMES_EACH * channels * self.taps} frames "
                 f"with {channels} channel{'s' * (channels > 1)}; " + ("it uses fewer" if taps else "it is left out")
             )
         return dereverberate(signal, taps, self.delay, self.iterations, self.backend) if taps else signal

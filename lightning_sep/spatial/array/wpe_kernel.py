@@ -7,7 +7,6 @@ with one lag b - a are sums over the same products, with shifted weights: two mu
 import numpy as np
 from numpy import ndarray
 
-from lightning_sep.spatial.array.wpe import FADING, OF_PAST, OF_PEAK
 from lightning_sep.spatial.bands import TINY
 from lightning_sep.spatial.compiled import compiled
 from lightning_sep.spatial.lanes import complex_registers, complexes, inner, read, real, reals, write
@@ -131,14 +130,14 @@ def _solve(matrix: ndarray, factor: ndarray, filters: ndarray) -> None:
 
 
 @inner
-def _floors(powers: ndarray, taps: int, delay: int, floors: ndarray) -> None:
+def _floors(powers: ndarray, taps: int, delay: int, of_peak: float, of_past: float, floors: ndarray) -> None:
     peak = powers[0]
     for t in range(len(powers)):
         peak = max(peak, powers[t])
     for t in range(len(powers)):
-        floor = max(OF_PEAK * peak, TINY)
+        floor = max(of_peak * peak, TINY)
         for past in range(max(0, t - delay - taps + 1), t - delay + 1):
-            floor = max(floor, OF_PAST * powers[np.uint64(past)])
+            floor = max(floor, of_past * powers[np.uint64(past)])
         floors[t] = floor
 
 
@@ -151,6 +150,7 @@ def run(
     taps: int,
     delay: int,
     iterations: int,
+    guards: tuple[float, float, int],
     low: int,
     high: int,
 ) -> None:
@@ -159,6 +159,7 @@ def run(
     signal, found: (channel, frame, frequency). given: weights (frame, frequency), or empty. See `wpe.dereverberate`.
     """
     (channels, frames, bins), history = signal.shape, delay + taps - 1
+    of_peak, of_past, fading = guards
     raw, dry = complexes(channels, frames + SUMS), complexes(channels, frames + SUMS)
     white, filters = complexes(channels, history + frames + SUMS), complexes(channels, channels, taps)
     powers, floors, weights = reals(frames), reals(frames), reals(frames + history)
@@ -168,10 +169,10 @@ def run(
         load(signal, f, raw)
         mean_power(raw, powers)
         factor = _whiten(raw, powers, white, history)
-        _floors(powers, taps, delay, floors)
+        _floors(powers, taps, delay, of_peak, of_past, floors)
         for t in range(frames):
             audible[t] = counted[t] = powers[t] > TINY
-            for later in range(t + 1, min(frames, t + 1 + FADING)):
+            for later in range(t + 1, min(frames, t + 1 + fading)):
                 counted[t] *= powers[later] > TINY
         for iteration in range(iterations):
             if iteration:

@@ -16,13 +16,11 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import power
 from lightning_sep.spatial import bands, hermitian
-from lightning_sep.spatial.bands import TINY, Backend
+from lightning_sep.spatial.bands import TILE, TINY, Backend
 
-TILE = 8  # frames that the kernel takes at once; a segment is whole tiles
 # Added to the diagonal of zzᴴ, as a faint white noise would be. Added to B alone, it would favour some classes
-# wherever a channel is dead. It is a little above single precision's rounding error.
-LOADING = 2e-6
-LEAST_WEIGHT = 1e-6
+# wherever a channel is dead. Times channels², it is a little above single precision's rounding error in q.
+_LOADING = 1e-6
 
 
 def _plain(signal: Tensor, activity: Tensor, window: Tensor, iterations: int) -> Tensor:
@@ -33,7 +31,7 @@ def _plain(signal: Tensor, activity: Tensor, window: Tensor, iterations: int) ->
     powers = power(x).mean(dim=-1, keepdim=True)
     audible, identity = powers > TINY, torch.eye(channels, dtype=powers.dtype, device=x.device)
     products = hermitian.pack(hermitian.outer(x * powers.clamp_min(TINY).rsqrt()))
-    products = products + LOADING * channels * identity.flatten()
+    products = products + _LOADING * channels**2 * identity.flatten()
     distance = (torch.arange(segments, device=x.device)[:, None] - torch.arange(segments, device=x.device)).abs()
     sharing = nn.functional.pad(window[len(window) // 2 :], (0, segments))[distance]
 
@@ -50,7 +48,7 @@ def _plain(signal: Tensor, activity: Tensor, window: Tensor, iterations: int) ->
         root = (2 * factor.diagonal(dim1=-2, dim2=-1).real.log().mean(dim=-1, keepdim=True)).exp()  # of det B
         forms = hermitian.pack(inverse.mH @ inverse) * (2 - identity).flatten() * root
         distances = (products @ forms.mT).clamp_min(1e-8)
-        weights = (shared(posteriors.sum(dim=2)) / counts).clamp_min(LEAST_WEIGHT)
+        weights = (shared(posteriors.sum(dim=2)) / counts).clamp_min(1e-6)
         scores = weights.log()[:, :, None] - channels * distances.log()
         posteriors = audible * (activity > 0) * torch.where(activity > 0, scores, -1e9).softmax(dim=-1)
     return (posteriors * powers).flatten(1, 2)[:, :frames].permute(2, 1, 0).to(signal.real.dtype)
@@ -75,7 +73,8 @@ def guided_psd(
 
         tiles = active.reshape(classes, -1, TILE)[:, : -(-frames // TILE)].transpose(0, 1)
         found, arrays = np.zeros((classes, frames, bins), np.float32), (signal, tiles, active.sum(dim=2).T, window)
-        bands.run_kernel(guided_kernel.run, *map(bands.single, arrays), found, length, iterations)
+        loading = _LOADING * channels**2
+        bands.run_kernel(guided_kernel.run, *map(bands.single, arrays), found, length, iterations, loading)
         return torch.from_numpy(found).to(signal.real.dtype)
     active, window = active.permute(1, 2, 0).to(signal.device), window.to(signal.device)
     plain = partial(_plain, activity=active, window=window, iterations=iterations)

@@ -7,9 +7,8 @@ A talker costs nothing where they are silent.
 import numpy as np
 from numpy import ndarray
 
-from lightning_sep.spatial.bands import TINY
+from lightning_sep.spatial.bands import TILE, TINY
 from lightning_sep.spatial.compiled import compiled
-from lightning_sep.spatial.fitted.guided import LEAST_WEIGHT, LOADING, TILE
 from lightning_sep.spatial.lanes import (
     complexes,
     conj,
@@ -27,12 +26,12 @@ from lightning_sep.spatial.lanes_kernel import factorize, first_bin, invert, loa
 
 
 @inlined
-def _products(z: ndarray, first: int, products: ndarray) -> None:
+def _products(z: ndarray, first: int, loading: float, products: ndarray) -> None:
     """products (channel², TILE) ← zzᴴ, with real parts on and above the diagonal and imaginary parts below"""
     channels = len(z)
     for i in range(channels):
         for n in range(TILE):
-            products[i * channels + i, n] = power(z[i, np.uint64(first + n)]) + LOADING * channels
+            products[i * channels + i, n] = power(z[i, np.uint64(first + n)]) + loading
         for j in range(i):
             for n in range(TILE):
                 product = z[i, np.uint64(first + n)] * conj(z[j, np.uint64(first + n)])
@@ -132,7 +131,7 @@ def _maximize(sums: ndarray, present: ndarray, window: ndarray, forms: ndarray) 
                     for p in range(size):
                         shared[p] += weight * given[p]
             _form(shared, matrix, forms[segment, k])
-            forms[segment, k, size - 1] = max(shared[size - 1] / count, LEAST_WEIGHT)
+            forms[segment, k, size - 1] = max(shared[size - 1] / count, 1e-6)
 
 
 @inner
@@ -140,6 +139,7 @@ def _expect(
     z: ndarray,
     activity: ndarray,
     length: int,
+    loading: float,
     forms: ndarray,
     start: bool,
     audible: ndarray,
@@ -156,7 +156,7 @@ def _expect(
             if activity[tile, k].any():
                 active[count] = k
                 count += 1
-        _products(z, tile * TILE, products)
+        _products(z, tile * TILE, loading, products)
         for n in range(TILE):
             nearest[n], total[n] = 1e30, TINY
         for k in active[:count]:
@@ -194,6 +194,7 @@ def run(
     found: ndarray,
     length: int,
     iterations: int,
+    loading: float,
     low: int,
     high: int,
 ) -> None:
@@ -216,9 +217,9 @@ def run(
                 z[i, t] *= scale
         for iteration in range(iterations):
             sums = reals(len(present), classes, channels**2 + 1)
-            _expect(z, activity, length, forms, iteration == 0, audible, sums, posteriors)
+            _expect(z, activity, length, loading, forms, iteration == 0, audible, sums, posteriors)
             _maximize(sums, present, window, forms)
-        _expect(z, activity, length, forms, iterations == 0, audible, forms[:0], posteriors)
+        _expect(z, activity, length, loading, forms, iterations == 0, audible, forms[:0], posteriors)
         for t in range(frames):
             for k in range(classes):
                 if activity[t // TILE, k, t % TILE]:
