@@ -54,7 +54,7 @@ def test_silence_levels_and_opposite_phase(model):
 def test_every_spatial_stage_follows_and_traces_what_it_separates(model, settings):
     fitted = (
         []
-        if settings[0].startswith(("spatial=em", "spatial=mask", "spatial=direct", "front"))
+        if settings[0].startswith(("spatial=em", "spatial=mask", "spatial=direct", "spatial=mvdr", "front"))
         else ["spatial.iterations=2"]
     )
     separator, mixture = open_model(str(model), [*settings, *fitted], "cpu"), stems(seconds=0.21).sum(0)

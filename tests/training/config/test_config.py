@@ -27,8 +27,9 @@ def test_every_experiment_composes_with_every_spatial_stage(experiment):
 def test_every_spatial_stage_takes_the_smallest_input(spatial):
     stage = outline("experiment=nugraha_music", f"spatial={spatial}").spatial
     images = stage(*(torch.ones(1, 2, 3, 4, dtype=kind) for kind in (torch.cfloat, torch.float)))
-    assert images.shape == (1, 2, 2, 3, 4)
-    torch.testing.assert_close(images.sum(dim=1), torch.ones(1, 2, 3, 4, dtype=torch.cfloat), atol=1e-4, rtol=0)
+    assert images.shape == (1, 2, 2 if stage.adds_up else 1, 3, 4)
+    whole = images.sum(dim=1) if stage.adds_up else images  # a beamformer passes all that comes from one direction
+    torch.testing.assert_close(whole, torch.ones_like(whole), atol=1e-4, rtol=0)
 
 
 def test_a_refiner_must_be_chosen_before_it_is_counted():
