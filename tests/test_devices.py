@@ -101,12 +101,11 @@ def test_a_mac_trains_where_it_is_asked_to_and_says_so_once(on_a_mac, capsys, se
     assert capsys.readouterr().out == line
 
 
-@pytest.mark.parametrize(("version", "cause"), [(None, "Triton is not installed"), ("3.2.0", "the kernels need 3.4")])
-def test_a_gpu_without_the_kernels_is_a_warning_of_doctors(monkeypatch, tmp_path, version, cause):
+def test_a_gpu_without_the_kernels_is_a_warning_of_doctors(monkeypatch, tmp_path):
     monkeypatch.setattr(backends, "is_gpu", lambda device: True)
-    monkeypatch.setitem(sys.modules, "triton", version and type("triton", (), {"__version__": version}))
+    monkeypatch.setitem(sys.modules, "triton", None)
     monkeypatch.setattr(doctor.trial, "families", list)
     monkeypatch.setattr(doctor, "_workers", lambda *_: (doctor.OK, ""))
     *_, finding = doctor.check_machine(tmp_path, device="cpu")
     assert (finding.check, finding.level) == ("EM", doctor.WARNING)
-    assert cause in finding.text
+    assert "Triton is not installed" in finding.text

@@ -1,7 +1,7 @@
 """Choosing the EM's backend. Numba and Triton are slow to import, so each waits until it is needed."""
 
 from collections.abc import Callable
-from importlib import import_module
+from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -20,16 +20,6 @@ _checked: set[tuple[object, ...]] = set()
 _failed: set[torch.device] = set()
 
 
-def _check_triton() -> None:
-    """Each torch needs its own version of Triton, so the advice is never to install one beside it."""
-    try:
-        version = import_module("triton").__version__
-    except ImportError:
-        raise MissingExtra("Triton is not installed; it comes with torch's GPU builds for Linux") from None
-    if tuple(map(int, version.split(".")[:2])) < (3, 4):
-        raise MissingExtra(f"Triton is {version}, and the kernels need 3.4, which comes with torch 2.8")
-
-
 def named(name: str, device: torch.device) -> Backend:
     if name == "torch":
         return torch_backend.run
@@ -39,7 +29,8 @@ def named(name: str, device: torch.device) -> Backend:
         from lightning_sep.spatial.em import numba_backend
 
         return numba_backend.run
-    _check_triton()
+    if not find_spec("triton"):  # each torch needs its own version of it, so do not advise installing one
+        raise MissingExtra("Triton is not installed; it comes with torch's GPU builds for Linux")
     from lightning_sep.spatial.em import triton_backend
 
     if not triton_backend.runs_on(device):
