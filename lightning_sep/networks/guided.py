@@ -45,7 +45,7 @@ class GuidedMixtureModel(Estimator):
     def __init__(
         self,
         sources: Size = 2,
-        iterations: Count = 5,
+        iterations: Count = 4,
         segment_seconds: Positive = 4.0,
         memory_seconds: Positive = 6.0,
         backend: bands.Backend = "auto",

@@ -24,7 +24,7 @@ _VECTOR, _FLAGS = ir.VectorType(ir.FloatType(), WIDTH), ("reassoc", "contract", 
 Parts = list[ir.Value]  # the real part and, for a complex number, the imaginary
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 inner = partial(compiled, no_cpython_wrapper=True, no_cfunc_wrapper=True)  # Python cannot hold lanes, so cannot call it
-inlined = partial(inner, forceinline=True)
+inlined = partial(inner, forceinline=True, _nrt=False)  # for the innermost loops: they count no references to arrays
 
 
 class Lanes(types.Type):

@@ -20,7 +20,7 @@ from lightning_sep.spatial.lanes import (
 )
 
 SUMS = 6  # complex sums that are kept in registers at once: with their operands they fill AVX2's sixteen
-BLOCK = 128  # frames: two channels and their weights stay in the first-level cache
+BLOCK = 64  # frames: two channels and their weights stay in the first-level cache
 
 
 @inner

@@ -21,7 +21,7 @@ from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialSt
 
 _LOADING = 1e-6  # of N's mean diagonal: a little above single precision's rounding error
 _LEAST_REST = 0.01  # of each bin counts as interference, so that N exists where the source is alone
-_FRAMES_EACH = 6  # that a source needs for each coefficient of a dereverberation filter of its own
+_FRAMES_EACH = 10  # that a source needs for each coefficient of a dereverberation filter of its own
 
 
 def _plain_covariances(signal: Tensor, weights: Tensor) -> Tensor:
@@ -84,6 +84,13 @@ def _applied(filters: Tensor, signal: Tensor) -> Tensor:
     return found
 
 
+def _relative(powers: Tensor, counted: Tensor) -> Tensor:
+    """(frame, frequency), smoothed over neighbouring frequencies, as a fraction of its mean in the counted frames"""
+    padded = torch.nn.functional.pad(powers, (1, 1), mode="replicate")
+    smooth = (padded[:, 2:] + padded[:, :-2]).add_(powers, alpha=2)
+    return smooth / ((smooth * counted).sum(dim=0) / counted.sum()).clamp_min(torch.finfo(powers.dtype).tiny ** 0.5)
+
+
 @dataclass(frozen=True)
 class _Frames:
     """The frames that one source needs, laid end to end.
@@ -126,9 +133,11 @@ class MVDR(SpatialStage):
         mask_floor: the output is multiplied by the source's share, but by no less than this. 1 is no post-mask.
         ban: blind analytic normalisation, which evens out the filter's gain over the frequencies.
         taps, delay: with taps, the convolutional form. Each source gets a `WPE` filter of its own, on the mixture as it
-            was before any dereverberation. That filter and N are weighted with one over the source's power.
+            was before any dereverberation, with fewer taps if it says little. That filter and N are weighted with one
+            over the source's power, to the `exponent`.
         rounds: of the convolutional form. The first takes the power from the PSDs, and the others from the last output.
         power_floor: this fraction of the source's mean power is added to that power.
+        exponent: 1 is the papers' Gaussian source, and 0.5 a Laplacian, which suffers less from errors in the power.
         least_seconds: a shorter turn takes N from this much audio around it.
         reference: the microphone, counted from 1, unless the context names one. With neither, it is the one with the
             best SNR, for each filter.
@@ -145,15 +154,16 @@ class MVDR(SpatialStage):
         taps: Count = 0,
         delay: Size = 2,
         rounds: Size = 1,
-        power_floor: Positive = 0.3,
+        power_floor: Positive = 0.01,
+        exponent: NonNegative = 0.5,
         least_seconds: NonNegative = 3.0,
         reference: Size | None = None,
         backend: Backend = "auto",
     ) -> None:
         super().__init__()
         self.mask_floor, self.ban, self.least_seconds, self.reference = mask_floor, ban, least_seconds, reference
-        self.taps, self.delay, self.rounds, self.power_floor = taps, delay, rounds, power_floor
-        self.backend = backend
+        self.taps, self.delay, self.rounds, self.backend = taps, delay, rounds, backend
+        self.power_floor, self.exponent = power_floor, exponent
 
     def filtered_estimate(
         self, mixture: Tensor, estimate: Estimate, context: Context, *, images: bool = True, spectra: bool = False
@@ -237,11 +247,10 @@ class MVDR(SpatialStage):
             counted[fitted] = 1
         signal = heard = laid.of(wet)
         taps = min(self.taps, audible_frames(heard) // (_FRAMES_EACH * len(heard)))
-        if taps < self.taps and context.reverberant is not None:  # the filter that all share has heard more
+        if 3 * taps < self.taps and context.reverberant is not None:  # the filter that all share has heard more
             signal, taps = laid.of(x), 0
         for later in reversed(range(self.rounds)):
-            mean = (powers * counted).sum(dim=0) / counted.sum()
-            weights = counted / (powers / mean.clamp_min(torch.finfo(mean.dtype).tiny ** 0.5) + self.power_floor)
+            weights = counted * (_relative(powers, counted) + self.power_floor) ** -self.exponent
             if taps:
                 signal = dereverberate(heard, taps, self.delay, 1, self.backend, weights)
             weights = weights * rest

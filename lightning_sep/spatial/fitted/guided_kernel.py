@@ -54,15 +54,23 @@ def _distances(form: ndarray, products: ndarray, distances: ndarray) -> None:
 @inlined
 def _accumulate(posteriors: ndarray, distances: ndarray, products: ndarray, sums: ndarray) -> None:
     """sums (channel² + 1,) += Σ posterior zzᴴ / q, and then Σ posterior"""
-    weights = real_registers(TILE)
+    weights, totals, size = real_registers(TILE), real_registers(4), len(products)
+    count = sums[size]
     for n in range(TILE):
         weights[n] = posteriors[n] / distances[n]
-        sums[len(products)] += posteriors[n]
-    for p in range(len(products)):
-        total = sums[p]
+        count += posteriors[n]
+    sums[size] = count
+    for group in range(size // 4):  # four sums at once, since each addition waits for the one before
+        for p in range(4):
+            totals[p] = sums[4 * group + p]
         for n in range(TILE):
-            total += weights[n] * products[p, n]
-        sums[p] = total
+            for p in range(4):
+                totals[p] += weights[n] * products[4 * group + p, n]
+        for p in range(4):
+            sums[4 * group + p] = totals[p]
+    if size % 4:  # a square leaves one at most
+        for n in range(TILE):
+            sums[size - 1] += weights[n] * products[size - 1, n]
 
 
 @inlined
@@ -134,7 +142,7 @@ def _maximize(sums: ndarray, present: ndarray, window: ndarray, forms: ndarray) 
             forms[segment, k, size - 1] = max(shared[size - 1] / count, 1e-6)
 
 
-@inner
+@inlined
 def _expect(
     z: ndarray,
     activity: ndarray,
@@ -145,17 +153,18 @@ def _expect(
     audible: ndarray,
     sums: ndarray,
     posteriors: ndarray,
+    scratch: tuple[ndarray, ...],
 ) -> None:
     """One pass over the frames: the E-step, and the sums for the next M-step, unless `sums` is empty."""
     (tiles, classes, _), channels = activity.shape, len(z)
-    products, distances, nearest, total = reals(channels**2, TILE), reals(classes, TILE), reals(TILE), reals(TILE)
-    active = np.empty(classes, np.int64)
+    (products, distances, active), nearest, total = scratch, real_registers(TILE), real_registers(TILE)
     for tile in range(tiles):
         segment, count = tile * TILE // length, 0
         for k in range(classes):
-            if activity[tile, k].any():
-                active[count] = k
-                count += 1
+            active[count], speaks = k, False
+            for n in range(TILE):
+                speaks |= activity[tile, k, n] > 0
+            count += speaks
         _products(z, tile * TILE, loading, products)
         for n in range(TILE):
             nearest[n], total[n] = 1e30, TINY
@@ -206,6 +215,7 @@ def run(
     (channels, frames, bins), (tiles, classes, _) = signal.shape, activity.shape
     z, powers, audible = complexes(channels, frames + TILE), reals(frames), reals(frames + TILE)
     posteriors, forms = reals(tiles, classes, TILE), reals(len(present), classes, channels**2 + 1)
+    scratch = reals(channels**2, TILE), reals(classes, TILE), np.empty(classes, np.int64)
     for group in range(low, high):
         f = first_bin(group, bins)
         load(signal, f, z)
@@ -217,9 +227,9 @@ def run(
                 z[i, t] *= scale
         for iteration in range(iterations):
             sums = reals(len(present), classes, channels**2 + 1)
-            _expect(z, activity, length, loading, forms, iteration == 0, audible, sums, posteriors)
+            _expect(z, activity, length, loading, forms, iteration == 0, audible, sums, posteriors, scratch)
             _maximize(sums, present, window, forms)
-        _expect(z, activity, length, loading, forms, iterations == 0, audible, forms[:0], posteriors)
+        _expect(z, activity, length, loading, forms, iterations == 0, audible, forms[:0], posteriors, scratch)
         for t in range(frames):
             for k in range(classes):
                 if activity[t // TILE, k, t % TILE]:

@@ -17,9 +17,9 @@ def filtered(stage, room, mixture=None, spectra=False, **context):
     return stage.filtered_estimate(mixture, Estimate(room.psd), replace(room.context, **context), spectra=spectra)
 
 
-def textbook(x, mask, reference, ban=False, weights=1):
+def textbook(x, mask, reference, ban=False):
     """For one frequency: x is (channel, frame)."""
-    source, rest = ((x * each) @ x.mH for each in (mask, weights * (1 - mask).clamp_min(0.01)))
+    source, rest = ((x * each) @ x.mH for each in (mask, (1 - mask).clamp_min(0.01)))
     ratio = rest.inverse() @ source
     w = ratio[:, reference] / ratio.trace()
     if ban:
@@ -40,9 +40,9 @@ def test_it_is_soudens_beamformer(backend, ban, floor):
 @backends
 def test_the_convolutional_form_is_the_joint_solution(backend):
     """Nakatani and Kinoshita's filter over the stacked frames, which needs a source of rank one that is alone."""
-    x, psd = normal(1, 3, 8, 200), normal(1, 1, 8, 200, seed=1).real.exp()
-    found = MVDR(taps=2, delay=1, reference=1, backend=backend)(x, psd)[0, 0, 0, 0]
-    x, weights = x[0, :, 0], 1 / (psd[0, 0, 0] + 0.3 * psd[0, 0, 0].mean())
+    x, psd = normal(1, 3, 8, 200), normal(200, seed=1).real.exp().expand(1, 1, 8, 200)
+    found = MVDR(taps=2, delay=1, exponent=1, reference=1, backend=backend)(x, psd)[0, 0, 0, 0]
+    x, weights = x[0, :, 0], 1 / (psd[0, 0, 0] + 0.01 * psd[0, 0, 0].mean())
     stack = torch.cat([torch.nn.functional.pad(x, (lag, -lag)) for lag in range(3)])
     inverse = ((stack * weights) @ stack.mH).inverse()
     dry = inverse[:3, :3].inverse() @ inverse[:3] @ stack
@@ -119,7 +119,7 @@ def test_it_chooses_the_microphone_with_the_best_snr(backend):
 @backends
 @pytest.mark.parametrize("taps", [0, 3])
 def test_silence_and_dead_and_duplicate_channels(backend, taps):
-    room, stage = meeting(echo=0.2), MVDR(taps=taps, ban=False, reference=1, backend=backend)
+    room, stage = meeting(echo=0.2), MVDR(taps=taps, reference=1, backend=backend)
     mixture = room.mixture.clone()
     mixture[..., 100:150] = mixture[:, :, 4] = 0
     found = filtered(stage, room, torch.cat([mixture, 0 * mixture[:, :1], mixture[:, :2]], dim=1)).images
@@ -148,12 +148,12 @@ def test_padding_is_ignored(taps):
 
 
 @pytest.mark.parametrize("settings", [{}, {"ban": True, "mask_floor": 0.4}, {"taps": 1, "rounds": 2}])
-@pytest.mark.parametrize("turns", [(), (Turn("ann", 0, 0.2), Turn("ann", 0.45, 0.5))])
+@pytest.mark.parametrize("turns", [(), (Turn("ann", 0, 0.3), Turn("ann", 0.6, 0.65))])
 def test_gradient(monkeypatch, settings, turns):
     monkeypatch.setattr(bands, "_BAND_BYTES", 1)
     context = replace(meeting().context, turns=turns, sources=("ann", "noise"))
     stage = MVDR(**settings, least_seconds=0.25)
-    inputs = normal(1, 2, 2, 30).requires_grad_(), normal(1, 2, 2, 30, seed=1).real.exp().requires_grad_()
+    inputs = normal(1, 2, 2, 40).requires_grad_(), normal(1, 2, 2, 40, seed=1).real.exp().requires_grad_()
     assert torch.autograd.gradcheck(
         lambda mixture, psd: stage.filtered_estimate(mixture, Estimate(psd), context).images, inputs, fast_mode=True
     )
