@@ -1,7 +1,8 @@
 """SSEM and BAEM as spatial stages. The last source is noise, and the others are talkers.
 
 They need no training: given equal PSDs, as by `Uniform`, they are the paper's algorithms. A network's PSDs
-say which bins locate each talker and start each spectral model, and are BAEM's activity priors.
+say which bins locate each talker and start each spectral model, and are BAEM's activity priors. A context's turns
+do the same, and BAEM also keeps each talker silent outside them.
 """
 
 from typing import Annotated, Any
@@ -17,6 +18,7 @@ from lightning_sep.settings import Count, NonNegative, Positive, Size, checked
 from lightning_sep.spatial import hermitian
 from lightning_sep.spatial.array.geometry import Geometry, Point
 from lightning_sep.spatial.array.geometry import positions as microphones_of
+from lightning_sep.spatial.exchange import Context, Estimate
 from lightning_sep.spatial.fitted import multilevel, talkers
 from lightning_sep.spatial.fitted.cnmf import Components
 from lightning_sep.spatial.fitted.fasst_em import BinaryActivationEM, SubsourceEM
@@ -59,6 +61,24 @@ class _Fasst(FittedStage):
         if places and len(places) != sources - 1:
             raise LightningSepError(f"positions: {len(places)} places for {sources - 1} talkers")
 
+    def _within(self, activity: list[Intervals | None]) -> "_Fasst":
+        """The stage for sources that sound only in these intervals."""
+        return self
+
+    def filtered_estimate(
+        self, mixture: Tensor, estimate: Estimate, context: Context, *, images: bool = True, spectra: bool = False
+    ) -> Estimate:
+        stage, psd = self, estimate.psd
+        if any(turn.talker in context.sources[:-1] for turn in context.turns):
+            turns = [turn for turn in context.turns if turn.end > max(0.0, turn.start)]
+            activity: list[Intervals | None] = [
+                [(max(0.0, turn.start), turn.end) for turn in turns if turn.talker == talker]
+                for talker in context.sources[:-1]
+            ]
+            active = _active([*activity, None], psd.shape[-1], context.stft.hop, context.sample_rate)
+            stage, psd = self._within([*activity, None]), psd * active.to(psd.device)
+        return stage.run(mixture, psd, images=images, spectra=spectra).as_estimate()
+
     def _covariances(self, mixture: Tensor, shares: Tensor, generator: torch.Generator) -> Tensor:
         settings, frequencies = self.settings, np.linspace(0, self.settings["sample_rate"] / 2, mixture.shape[1])
         prominent, levels = talkers.prominence(mixture), power(mixture).mean(dim=0) + FLOOR
@@ -87,6 +107,18 @@ class _Fasst(FittedStage):
         return models, _fit_levels(
             mixture, models, self._covariances(mixture, shares, generator), targets, settings["warm_up"]
         )
+
+
+def _active(activity: list[Intervals | None], frames: int, hop: int, sample_rate: int) -> Tensor:
+    """Boolean (source, 1, frame). Where none is, the noise is."""
+    times, active = torch.arange(frames) * hop / sample_rate, torch.ones(len(activity), frames, dtype=torch.bool)
+    for row, intervals in zip(active, activity, strict=True):
+        if intervals is not None:
+            row[:] = False
+            for start, end in intervals:
+                row |= (times >= start) & (times <= end)
+    active[-1] |= ~active.any(dim=0)
+    return active[:, None]
 
 
 def _with_presence(mixture: Tensor, shares: Tensor, exponent: float) -> Tensor:
@@ -204,22 +236,13 @@ class BAEM(_Fasst):
         if self.activity is not None and len(self.activity) != sources:
             raise LightningSepError(f"activity: {len(self.activity)} entries for {sources} sources; null is always")
 
-    def _active(self, sources: int, frames: int) -> Tensor:
-        """Boolean (source, 1, frame). Where none is, the noise is."""
-        times, active = (
-            torch.arange(frames) * self.hop / self.sample_rate,
-            torch.ones(sources, frames, dtype=torch.bool),
-        )
-        for row, intervals in zip(active, self.activity or [], strict=False):
-            if intervals is not None:
-                row[:] = False
-                for start, end in intervals:
-                    row |= (times >= start) & (times <= end)
-        active[-1] |= ~active.any(dim=0)
-        return active[:, None]
+    def _within(self, activity: list[Intervals | None]) -> "BAEM":
+        if self.activity is not None:
+            raise LightningSepError("activity: the turns say who speaks when; leave it out")
+        return type(self)(**{**self.settings, "activity": activity})
 
     def separate(self, mixture: Tensor, psd: Tensor, generator: torch.Generator) -> Tensor:
-        active = self._active(len(psd), psd.shape[-1])
+        active = _active(self.activity or [None] * len(psd), psd.shape[-1], self.hop, self.sample_rate)
         prior = psd * active / (psd * active).sum(dim=0)
         models, covariance = self.start(mixture, prior, generator)
         prior = _with_presence(mixture, prior, self.presence)
