@@ -18,6 +18,7 @@ _EXPORTS = {
     "CNMF": "spatial.fitted.cnmf",
     "CNNAutoencoder": "networks.cnn_autoencoder",
     "CNNAutoencoderModule": "training.modules.cnn_autoencoder",
+    "ChannelSelection": "spatial.array.selection",
     "Context": "spatial.exchange",
     "DNN": "networks.dnn",
     "DNNA": "networks.grais",
@@ -28,8 +29,10 @@ _EXPORTS = {
     "Estimate": "spatial.exchange",
     "FrontEnd": "spatial.array.front_end",
     "GraisModule": "training.modules.grais",
+    "GuidedMixtureModel": "networks.guided",
     "HTDemucs": "networks.htdemucs",
     "LightningSepError": "errors",
+    "MVDR": "spatial.array.mvdr",
     "MaDTwinNet": "networks.mad_twinnet",
     "MaDTwinNetModule": "training.modules.mad_twinnet",
     "MultichannelEM": "spatial.em.layer",
@@ -46,19 +49,24 @@ _EXPORTS = {
     "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
     "Turn": "spatial.exchange",
+    "WPE": "spatial.array.wpe",
     "adapt": "adapting.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
     "downmix": "inference.downmix",
     "evaluate": "evaluation.choosing",
+    "evaluate_turns": "evaluation.choosing",
     "filter_estimates": "inference.estimates",
+    "filtered_sdr": "metrics.filtered",
     "launch": "training.launch.starting",
     "load": "separation.storage.loading",
     "model_based": "separation.storage.builtin",
     "open_model": "inference.opening",
+    "read_turns": "meetings.reading",
     "save": "separation.storage.model_file",
     "separate_blocks": "separation.recording",
     "separate_files": "inference.files",
+    "separate_turns": "meetings.separating",
     "si_sdr": "metrics.ratios",
     "track_sdr": "metrics.ratios",
 }
@@ -71,12 +79,16 @@ if TYPE_CHECKING:
     from lightning_sep.data.datamodule import SeparationDataModule as SeparationDataModule
     from lightning_sep.errors import LightningSepError as LightningSepError
     from lightning_sep.evaluation.choosing import evaluate as evaluate
+    from lightning_sep.evaluation.choosing import evaluate_turns as evaluate_turns
     from lightning_sep.inference.downmix import downmix as downmix
     from lightning_sep.inference.estimates import filter_estimates as filter_estimates
     from lightning_sep.inference.files import separate_files as separate_files
     from lightning_sep.inference.opening import open_model as open_model
+    from lightning_sep.meetings.reading import read_turns as read_turns
+    from lightning_sep.meetings.separating import separate_turns as separate_turns
     from lightning_sep.metrics.bss import bss_eval as bss_eval
     from lightning_sep.metrics.bss import bss_sdr as bss_sdr
+    from lightning_sep.metrics.filtered import filtered_sdr as filtered_sdr
     from lightning_sep.metrics.metric import BSSEval as BSSEval
     from lightning_sep.metrics.ratios import si_sdr as si_sdr
     from lightning_sep.metrics.ratios import track_sdr as track_sdr
@@ -88,6 +100,7 @@ if TYPE_CHECKING:
     from lightning_sep.networks.grais import DNNA as DNNA
     from lightning_sep.networks.grais import DNNB as DNNB
     from lightning_sep.networks.grais import NMFEnhancer as NMFEnhancer
+    from lightning_sep.networks.guided import GuidedMixtureModel as GuidedMixtureModel
     from lightning_sep.networks.htdemucs import HTDemucs as HTDemucs
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
@@ -98,6 +111,9 @@ if TYPE_CHECKING:
     from lightning_sep.separation.storage.loading import load as load
     from lightning_sep.separation.storage.model_file import save as save
     from lightning_sep.spatial.array.front_end import FrontEnd as FrontEnd
+    from lightning_sep.spatial.array.mvdr import MVDR as MVDR
+    from lightning_sep.spatial.array.selection import ChannelSelection as ChannelSelection
+    from lightning_sep.spatial.array.wpe import WPE as WPE
     from lightning_sep.spatial.direct import DirectEstimates as DirectEstimates
     from lightning_sep.spatial.em.layer import MultichannelEM as MultichannelEM
     from lightning_sep.spatial.exchange import Context as Context

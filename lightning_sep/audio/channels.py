@@ -21,6 +21,13 @@ def parse_channels(text: str) -> tuple[int, ...]:
     return tuple(numbers)
 
 
+def as_channels(channels: str | Sequence[int] | None) -> tuple[int, ...] | None:
+    """The numbers, from the option's text or from a list of them."""
+    if channels is None:
+        return None
+    return parse_channels(channels if isinstance(channels, str) else ",".join(map(str, channels)))
+
+
 def channel_indices(name: object, numbers: Sequence[int], present: int) -> list[int]:
     """Of the channels with these numbers, in a recording that has `present`."""
     if missing := [number for number in numbers if not 1 <= number <= present]:

@@ -1,47 +1,43 @@
 """`lightning-sep evaluate` and `lightning-sep compare`"""
 
-import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lightning_sep import plugins
 from lightning_sep.aliases import forwarding
-from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.devices import device_of, sharing_cores
+from lightning_sep.cli.messages import report
+from lightning_sep.cli.ranked import split_arguments, unwinding_on_sigterm
+from lightning_sep.devices import device_of
 from lightning_sep.errors import warn
-from lightning_sep.evaluation.choosing import prepare_evaluation
+from lightning_sep.evaluation.choosing import evaluate_turns, prepare_evaluation
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
+from lightning_sep.inference.sharing import prepared
+from lightning_sep.progress import tell
 from lightning_sep.ranks import Ranks
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
+from lightning_sep.reporting.turns import report_turns
 
 __getattr__ = forwarding(__name__)
 
 
-@dataclass(frozen=True)
-class Request:
-    """What each rank of `evaluate` does. `system` and `options` are for `prepare_evaluation`."""
+def evaluate_corpus(ranks: Ranks, device: str, overwrite: bool, **options: Any) -> bool:
+    evaluation = prepared(ranks, lambda: prepare_evaluation(**options, device=device_of(ranks, device)))
+    return run_evaluation(evaluation, overwrite, ranks)
 
-    system: dict[str, Any]
-    options: dict[str, Any]
-    device: str
-    overwrite: bool
-    imports: list[str]
 
-    def _prepare(self, ranks: Ranks) -> Evaluation:
-        plugins.load(self.imports)
-        return prepare_evaluation(**self.system, **self.options, device=device_of(ranks, self.device))
-
-    def __call__(self, ranks: Ranks) -> bool:
-        with plain_warnings(), sharing_cores(ranks):
-            if len(set(ranks.gather(self.options["out"].resolve()))) > 1:  # each task has an evaluation of its own
-                ranks = Ranks(local=ranks.local)
-            with warnings.catch_warnings(action="ignore") if ranks.rank else nullcontext():
-                evaluation = ranks.together(lambda: self._prepare(ranks))
-            return run_evaluation(evaluation, self.overwrite, ranks)
+def evaluate_meetings(ranks: Ranks, settings: Sequence[str], **options: Any) -> bool:
+    """Returns whether every turn was scored."""
+    inputs, settings = split_arguments(settings)
+    with unwinding_on_sigterm():
+        results = evaluate_turns(
+            **options, inputs=inputs, settings=settings, ranks=ranks, on_error=partial(report, "error")
+        )
+    if results.turns and ranks.rank == 0:
+        report_turns(results).print()
+        tell(f"Report: {results.folder / REPORT}")
+    return not results.errors
 
 
 def run_evaluation(evaluation: Evaluation, overwrite: bool, ranks: Ranks | None = None) -> bool:

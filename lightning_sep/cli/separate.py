@@ -1,34 +1,27 @@
 """`lightning-sep separate`"""
 
 import math
-import re
-import signal
-import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import report
+from lightning_sep.cli.ranked import split_arguments, unwinding_on_sigterm
 from lightning_sep.inference import files
 from lightning_sep.inference.outputs import TEMPLATE
+from lightning_sep.meetings.separating import separate_turns
 from lightning_sep.progress import tell
 
 __getattr__ = forwarding(__name__)
 
 
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    """So that the unfinished files are removed, as they are on Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+def separate_meetings(arguments: Sequence[str], **options: Any) -> bool:
+    """Returns whether every turn was written."""
+    inputs, settings = split_arguments(arguments)
+    with unwinding_on_sigterm():
+        return not separate_turns(inputs, settings=settings, on_error=partial(report, "error"), **options).errors
 
 
 def separate_files(
@@ -45,6 +38,7 @@ def separate_files(
     two_stems: str | None = None,
     template: str | None = None,
     audio_track: int | None = None,
+    **more: Any,
 ) -> bool:
     """Returns whether every input was separated. One that fails is reported, and the rest go on."""
 
@@ -56,12 +50,13 @@ def separate_files(
         in_folder = not kaldi and template in (None, TEMPLATE)
         scaled = f" ({kind}; one gain for all stems: {20 * math.log10(outcome.gain):.2f} dB)"
         where = outcome.stems[0].parent if in_folder else ", ".join(map(str, outcome.stems))
-        tell(f"{outcome.recording} -> {where}{'' if kaldi or kind == 'float' else scaled}")
+        remark = " (there already)" if outcome.skipped else "" if kaldi or kind == "float" else scaled
+        tell(f"{outcome.recording} -> {where}{remark}")
 
-    settings = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
-    with _unwinding_on_sigterm():
+    inputs, settings = split_arguments(arguments)
+    with unwinding_on_sigterm():
         outcomes = files.separate_files(
-            [text for text in arguments if text not in settings],
+            inputs,
             model,
             out,
             settings=settings,
@@ -76,5 +71,6 @@ def separate_files(
             filename=template,
             audio_track=audio_track,
             on_outcome=show,
+            **more,
         )
     return not any(outcome.error for outcome in outcomes)

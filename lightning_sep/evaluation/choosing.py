@@ -1,24 +1,38 @@
 """From MODEL and `key=value` settings, as `lightning-sep evaluate` takes them, to an evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning_sep.audio.channels import as_channels
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.data.opening import READING
-from lightning_sep.devices import choose_device, describe_device
+from lightning_sep.devices import choose_device, describe_device, device_of
 from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
-from lightning_sep.inference.opening import introduce, open_model, spatial_settings
+from lightning_sep.evaluation.turn_files import check_folder, recordings_near
+from lightning_sep.evaluation.turns import TurnEvaluation, TurnResults
+from lightning_sep.inference.inputs import as_paths
+from lightning_sep.inference.opening import digest_of, introduce, open_model, spatial_settings
+from lightning_sep.inference.sharing import prepared
+from lightning_sep.meetings.job import Job, TurnOutput
+from lightning_sep.meetings.matching import find_meetings
+from lightning_sep.meetings.separating import DEFAULT_MODEL, Problems
 from lightning_sep.overrides import data_settings, parse
 from lightning_sep.progress import tell
+from lightning_sep.ranks import Ranks
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage.model_file import FILE_NAME
-from lightning_sep.spatial import FrontEnd
+from lightning_sep.spatial import FrontEnd, Turn
 
 AnyModel = str | Path | Separator | None
+
+
+def _name_of(model: str | Path | Separator, settings: Sequence[str]) -> str:
+    path = Path("model" if isinstance(model, Separator) else model).absolute()
+    return " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
 
 
 def choose_system(
@@ -30,9 +44,7 @@ def choose_system(
     data, settings = data_settings(settings, "sources", "chime", *READING)
     system: System
     if model is not None:
-        path = Path("model" if isinstance(model, Separator) else model).absolute()
-        name = " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
-        system = Model(open_model(model, settings, device), name)
+        system = Model(open_model(model, settings, device), _name_of(model, settings))
         introduce(system.separator)
     elif anchor == DelayAndSum.name:
         system = DelayAndSum(FrontEnd(**{key.removeprefix("front_end."): v for key, v in parse(settings).items()}))
@@ -71,3 +83,54 @@ def evaluate(references: Any, out: str | Path, model: AnyModel = None, overwrite
     for name, error in evaluation.run(overwrite).items():
         warn(f"{name}: was not scored ({error})")
     return evaluation.results
+
+
+def evaluate_turns(
+    turns: str | Path | Sequence[Turn],
+    references: str | Path,
+    out: str | Path,
+    model: AnyModel = None,
+    *,
+    inputs: str | Path | Sequence[str | Path] = (),
+    estimates: str | Path | None = None,
+    settings: Sequence[str] = (),
+    name: str | None = None,
+    channels: str | Sequence[int] | None = None,
+    recording: str | None = None,
+    block_seconds: float | None = None,
+    overwrite: bool = False,
+    device: str = "auto",
+    ranks: Ranks | None = None,
+    on_error: Callable[[Exception], None] | None = None,
+    **options: Any,
+) -> TurnResults:
+    """`lightning-sep evaluate --turns` without the report; see `separate_turns`, and `TurnEvaluation` for `options`.
+
+    A model's turns are first written to `out`/separated, so what is scored is what `separate` writes.
+    """
+    own, chosen = ranks or Ranks(), DEFAULT_MODEL if model is None else model
+    problems, folder = Problems(on_error, own), Path(estimates or Path(out) / "separated")
+
+    def prepare() -> tuple[Job | None, TurnEvaluation]:
+        if estimates is not None and (model is not None or settings or block_seconds is not None):
+            raise LightningSepError("--estimates are scored as they are; leave out --model and its settings")
+        if estimates is not None:
+            check_folder(folder, "estimates")
+        place = device_of(own, device)
+        separator = None if estimates else open_model(chosen, settings, place)
+        paths = as_paths(inputs) if inputs else recordings_near(Path(references), turns, recording)
+        if not (meetings := find_meetings(paths, turns, problems.report_once, as_channels(channels), recording)):
+            raise LightningSepError("there are no turns to score")
+        job, system = None, {"estimates": folder.resolve().name}
+        if separator is not None:
+            introduce(separator)
+            output = TurnOutput(folder, overwrite=overwrite)
+            job = Job(separator, meetings, output, problems.report, block_seconds, own)
+            system = {"model": digest_of(separator)}
+        return job, TurnEvaluation(meetings, Path(references), Path(out), system, device=place, **options)
+
+    job, evaluation = prepared(own, prepare)
+    evaluation.claim(overwrite, own)
+    written = job.run() if job else None
+    title = name or (_name_of(chosen, settings) if job else folder.resolve().name)
+    return evaluation.run(folder, title, problems, own, written)

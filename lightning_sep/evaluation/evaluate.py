@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from lightning_sep.audio.channels import as_channels
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.download import require_ffmpeg
 from lightning_sep.data.grouping import Grouping
@@ -18,7 +19,7 @@ from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.overlap import dsd100_number
 from lightning_sep.evaluation.results import Results, TrackScores, claim_folder
 from lightning_sep.evaluation.scoring import TrackScorer
-from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, in_any_order, matched
+from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, in_any_order, matched, with_channels
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Estimates, Model, System
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
@@ -45,6 +46,7 @@ class Evaluation:
         permute: match each track's estimates to its references in the order with the best mean SDR.
         reading: `layout`, `missing` and `channel_stems`, as for training.
         block_seconds: a model separates this much at a time, as `separate` does; 0 is a whole track.
+        channels: take only these of the mixtures and references, as `--channels` does.
     """
 
     def __init__(
@@ -67,6 +69,7 @@ class Evaluation:
         permute: bool = False,
         reading: dict[str, Any] | None = None,
         block_seconds: float | None = None,
+        channels: str | Sequence[int] | None = None,
     ) -> None:
         protocol = get_protocol(protocol)
         chosen = {check_value("metric", metric, Literal[Metric, SpeechMetric]) for metric in metrics} | {"sdr"}
@@ -100,6 +103,8 @@ class Evaluation:
         kept = [name for name in by_name[0] if all(name in tracks for tracks in by_name)]
         if names != (names := [name for name in kept if dsd100_number(name) not in protocol.excluded]):
             system.sources(names, split)
+        if numbers := as_channels(channels):
+            by_name = [{name: with_channels(tracks[name], numbers) for name in names} for tracks in by_name]
         if isinstance(system, Estimates):
             system.takes_mono = channel is not None
         if not system.adds_up:
@@ -116,6 +121,7 @@ class Evaluation:
         extras = {
             "speech": self._speech and self._speech.setup(),
             "channel": channel,
+            "channels": list(numbers or ()),
             "microphones": selection.microphones,
             "context": selection.context_seconds,
             "permute": permute,

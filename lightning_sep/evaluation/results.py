@@ -169,6 +169,7 @@ def claim_folder(results: Results, overwrite: bool) -> None:
             "scorer",
             "speech",
             "channel",
+            "channels",
             "microphones",
             "context",
             "permute",

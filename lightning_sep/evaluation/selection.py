@@ -3,9 +3,13 @@
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 
+import numpy as np
+
 from lightning_sep.adapting.heads import Heads, guess
+from lightning_sep.audio.channels import channel_indices
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.grouping import Grouping
 from lightning_sep.data.layouts.musdb import is_stem_file
@@ -70,6 +74,39 @@ def groupings_for(corpus: Corpus, system: System, given: list[str] | None, wante
             if stem.casefold() in names and (rest.casefold() != "instrumental" or stem == "vocals"):
                 return [{stem: [stem], rest: [other for other in corpus.stems if other != stem]}]
     return [None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SomeChannels(Track):
+    whole: Track
+    rows: tuple[int, ...]
+
+    @property
+    def channels(self) -> int:
+        return len(self.rows)
+
+    @property
+    def paths(self) -> list[Path]:
+        return self.whole.paths
+
+    @property
+    def exact(self) -> bool:
+        return self.whole.exact
+
+    def context(self) -> np.ndarray:
+        return self.whole.context()[list(self.rows)]
+
+    def load(self) -> tuple[np.ndarray, np.ndarray]:
+        mixture, sources = self.whole.load()
+        return mixture[list(self.rows)], sources[:, list(self.rows)]
+
+
+def with_channels(track: Track, numbers: Sequence[int]) -> Track:
+    """As if it had only these, which count from 1. Its reference microphone stays, if it is among them."""
+    rows, reference = channel_indices(track.name, numbers, track.channels), track.channel_of()
+    own = {field.name: getattr(track, field.name) for field in fields(Track)}
+    own |= {"microphones": (), "reference": rows.index(reference) + 1 if reference in rows else 1}
+    return _SomeChannels(**own, whole=track, rows=tuple(rows))
 
 
 def fingerprint(paths: Sequence[Path]) -> str:

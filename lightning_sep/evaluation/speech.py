@@ -24,14 +24,19 @@ class SpeechScorer:
         return speech.Recognizer(self._name, self._device)
 
     def score(self, track: Track, mono: np.ndarray, clean: np.ndarray | None) -> dict[str, Any]:
-        """Signals are (sample,). What the track has no transcript or clean speech for is left out."""
+        return self.measure(mono, clean, track.sample_rate, track.transcript)
+
+    def measure(
+        self, mono: np.ndarray, clean: np.ndarray | None, rate: int, transcript: str | None, transcribe: bool = True
+    ) -> dict[str, Any]:
+        """Signals are (sample,). What there is no transcript or clean speech for is left out."""
         scores: dict[str, Any] = {}
-        if "wer" in self.metrics:
-            scores["heard"] = self.recognizer.transcribe(mono, track.sample_rate)
-            if track.transcript is not None:
-                texts = map(self.recognizer.normalize, (track.transcript, scores["heard"]))
+        if "wer" in self.metrics and transcribe:
+            scores["heard"] = self.recognizer.transcribe(mono, rate)
+            if transcript is not None:
+                texts = map(self.recognizer.normalize, (transcript, scores["heard"]))
                 scores["errors"], scores["words"] = speech.word_errors(*texts)
         for metric, measure in (("stoi", speech.stoi), ("pesq", speech.pesq)):
             if metric in self.metrics and clean is not None:
-                scores[metric] = measure(clean, mono, track.sample_rate)
+                scores[metric] = measure(clean, mono, rate)
         return scores

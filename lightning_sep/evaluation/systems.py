@@ -1,6 +1,5 @@
 """What can be scored: a model, a folder of estimates, or an anchor that knows the true sources."""
 
-import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -18,6 +17,7 @@ from lightning_sep.data.layouts.names import exact_split
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
 from lightning_sep.inference.downmix import align, downmix, speech_index
 from lightning_sep.inference.estimates import CODEC_SLACK
+from lightning_sep.inference.opening import digest_of
 from lightning_sep.networks.given import Given
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain import Separator
@@ -72,11 +72,8 @@ class Model(System):
 
     def identity(self) -> dict[str, Any]:
         description = self.separator.describe()
-        digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
-        for tensor in self.separator.state_dict().values():
-            digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
         return {
-            "model": digest.hexdigest()[:16],
+            "model": digest_of(self.separator),
             "spatial": _plain(description["spatial"]),
             "refiners": len(description["refiners"]),
         }

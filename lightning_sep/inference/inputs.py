@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from lightning_sep.audio import ffmpeg, io
+from lightning_sep.audio.channels import channel_indices
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
@@ -42,6 +43,24 @@ class Recording:
     read: Callable[[], Audio]
     kaldi_folder: str = ""
     kaldi_name: str = ""
+
+
+def as_paths(inputs: str | Path | Sequence[str | Path]) -> list[Path]:
+    if not (paths := [Path(each) for each in ([inputs] if isinstance(inputs, str | Path) else inputs)]):
+        raise LightningSepError("give at least one audio file or folder")
+    return paths
+
+
+def with_channels(recording: Recording, numbers: Sequence[int]) -> Recording:
+    """As if it had only these, which count from 1."""
+
+    def read() -> Audio:
+        audio = recording.read()
+        rows = channel_indices(recording.path, numbers, audio.channels)
+        values = audio.values // audio.channels * len(rows)
+        return replace(audio, blocks=(block[rows] for block in audio.blocks), values=values, channels=len(rows))
+
+    return replace(recording, read=read)
 
 
 def _read_files(*paths: Path, track: int | None = None) -> Audio:

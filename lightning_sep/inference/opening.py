@@ -1,8 +1,12 @@
 """Opening MODEL with the settings that `separate` and `evaluate` take."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from lightning_sep.devices import choose_device, describe_device
 from lightning_sep.errors import LightningSepError, unknown, warn
@@ -50,6 +54,14 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
             raise unknown("setting", key, ["spatial", *others, *keys])
         spatial[keys[key]] = value
     return spatial
+
+
+def digest_of(separator: Separator) -> str:
+    """Differs between chains whose settings or weights differ."""
+    digest = hashlib.sha256(json.dumps(separator.describe(), sort_keys=True).encode())
+    for tensor in separator.state_dict().values():
+        digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+    return digest.hexdigest()[:16]
 
 
 def introduce(separator: Separator) -> None:

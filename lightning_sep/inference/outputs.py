@@ -29,8 +29,11 @@ class Output:
     block_seconds: float | None
     two_stems: str | None = None
     template: str = TEMPLATE
+    skip_existing: bool = False
 
     def __post_init__(self) -> None:
+        if self.overwrite and self.skip_existing:
+            raise LightningSepError("give either --overwrite or --skip-existing")
         if self.kaldi and (self.two_stems or self.template != TEMPLATE):
             raise LightningSepError("--kaldi chooses the stem and its name; leave out --two-stems and --filename")
         try:

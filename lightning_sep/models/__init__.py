@@ -8,6 +8,7 @@ PRETRAINED = {
     "speech_v2": "The same with a refiner trained through the EM, which is better; pretrained",
 }
 UNTRAINED = {
+    "guided": "Each talker of a meeting, given --turns: dereverberated, and told apart by direction",
     "baem": "Speech and noise by Thiemann and Vincent's fast EM; fitted to each recording",
     "ssem": "The same by FASST's full EM, which is much slower",
 }

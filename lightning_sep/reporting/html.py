@@ -50,7 +50,7 @@ def _clip(title: str, path: Path) -> dict[str, str]:
 
 def _examples(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[str, Any]]:
     examples = []
-    for track in systems[0].tracks:
+    for track in systems[0].tracks if systems else ():
         folders = {system.name: system.example_folder(track) for system in systems}
         folders = {name: folder for name, folder in folders.items() if clip_path(folder, "mixture").exists()}
         if not folders:

@@ -12,15 +12,19 @@ from lightning_sep.reporting.tables import Cell, Table
 _COLUMNS = {"wer": ["WER (%)", "errors", "words"], "stoi": ["STOI"], "pesq": ["PESQ"]}
 
 
-def _cells(scores: Sequence[dict[str, Any]], metrics: Sequence[str]) -> list[Cell]:
-    cells: list[Cell] = []
+def columns(metrics: Sequence[str]) -> list[str]:
+    return [column for metric in metrics for column in _COLUMNS.get(metric, [metric.upper()])]
+
+
+def cells(scores: Sequence[dict[str, Any]], metrics: Sequence[str]) -> list[Cell]:
+    row: list[Cell] = []
     for metric in metrics:
         if metric == "wer":
             errors, words = (sum(each.get(key, 0) for each in scores) for key in ("errors", "words"))
-            cells += [100 * errors / words if words else np.nan, errors, words]
+            row += [100 * errors / words if words else np.nan, errors, words]
         else:
-            cells.append(float(statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))))
-    return cells
+            row.append(float(statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))))
+    return row
 
 
 def _method(systems: Sequence[Results], metrics: Sequence[str]) -> str:
@@ -36,17 +40,16 @@ def speech_table(systems: Sequence[Results], tracks: Sequence[str]) -> Table | N
     metrics = [metric for metric in _COLUMNS if all(metric in system.speech_metrics for system in systems)]
     if not metrics:
         return None
-    rows = [[system.name, *_cells([system.tracks[name].speech for name in tracks], metrics)] for system in systems]
-    columns = ["system", *(column for metric in metrics for column in _COLUMNS[metric])]
-    return Table("The speech as one channel", _method(systems, metrics), columns, rows)
+    rows = [[system.name, *cells([system.tracks[name].speech for name in tracks], metrics)] for system in systems]
+    return Table("The speech as one channel", _method(systems, metrics), ["system", *columns(metrics)], rows)
 
 
 def utterance_table(results: Results) -> Table:
     metrics = results.speech_metrics
     texts = ["heard"] if "wer" in metrics else []
     rows = [
-        [name, *(track.speech[key] for key in texts), *_cells([track.speech], metrics)]
+        [name, *(track.speech[key] for key in texts), *cells([track.speech], metrics)]
         for name, track in results.tracks.items()
     ]
-    columns = ["track", *texts, *(column for metric in metrics for column in _COLUMNS[metric])]
-    return Table("The speech of each track", _method([results], metrics), columns, rows, labels=1 + len(texts))
+    names = ["track", *texts, *columns(metrics)]
+    return Table("The speech of each track", _method([results], metrics), names, rows, labels=1 + len(texts))

@@ -1,5 +1,6 @@
 """Arguments that several commands take."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -13,7 +14,18 @@ Multirun = Annotated[bool, Option("--multirun", "-m", help="Sweep over values su
 ShowConfig = Annotated[bool, Option("--show-config", help="Print all settings and stop.")]
 Device = Annotated[str, Option(help="cpu, cuda, cuda:N or mps (Apple's GPU); auto takes CUDA if there is any.")]
 BlockSeconds = Annotated[
-    float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60.")
+    float | None, Option(min=0, help="Separate this much at a time; 0 for all. Default: up to 60, or 136 with --turns.")
+]
+Channels = Annotated[str | None, Option(metavar="1-4,7", help="Take only these channels, counted from 1.")]
+Turns = Annotated[
+    Path | None,
+    Option(help="Who speaks when in a meeting: RTTM, SegLST, lhotse, Kaldi or Audacity; a file or a folder."),
+]
+RecordingId = Annotated[
+    str | None,
+    Option(
+        metavar="ID", help="With --turns: all the inputs are the microphones of this recording, whatever their names."
+    ),
 ]
 Devices = Annotated[
     int | None, Option(min=1, help="Processes, with a GPU each if there are any. Under torchrun or srun: all tasks.")

@@ -1,18 +1,33 @@
 """`evaluate` and `compare`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, BlockSeconds, Device, Devices, Imports, Settings
+from lightning_sep.cli.commands.options import (
+    MODEL_HELP,
+    BlockSeconds,
+    Channels,
+    Device,
+    Devices,
+    Imports,
+    RecordingId,
+    Turns,
+)
 
 
 def evaluate(
-    references: Annotated[str, Option(metavar="PATH", help="A corpus with the true stems, as for data.root.")],
+    references: Annotated[
+        str,
+        Option(
+            metavar="PATH", help="A corpus with the true stems, as for data.root. With --turns, a folder of TALKER.wav."
+        ),
+    ],
     out: Annotated[Path, Option(help="Where the scores go.")],
-    settings: Settings = None,
+    settings: Annotated[list[str] | None, Argument(metavar="[RECORDING...] [KEY=VALUE...]", show_default=False)] = None,
     model: Annotated[str | None, Option(help=MODEL_HELP)] = None,
     estimates: Annotated[Path | None, Option(help="A folder of <track>/<source>.<ext>, instead of a model.")] = None,
     anchor: Annotated[
@@ -26,9 +41,14 @@ def evaluate(
     round_references: Annotated[
         bool, Option("--round-references", help="To 16 bits, always and for SDR too, as musdb does.")
     ] = False,
-    metrics: Annotated[str, Option(help="Also wer, stoi and pesq. sdr alone is much the fastest.")] = "sdr,isr,sir,sar",
+    metrics: Annotated[
+        str | None,
+        Option(help="Default: sdr,isr,sir,sar; with --turns, sdr,stoi,wer. Also pesq. sdr alone is much the fastest."),
+    ] = None,
     recognizer: Annotated[str, Option(help="For wer: a Whisper model's name or folder.")] = "openai/whisper-small",
-    channel: Annotated[int | None, Option(min=1, help="Score the images at this microphone only.")] = None,
+    channel: Annotated[
+        int | None, Option(min=1, help="Score the images at this microphone only; with --turns, the untouched one.")
+    ] = None,
     steps: Annotated[bool, Option("--steps", help="Also score after each spatial update and refiner.")] = False,
     permute: Annotated[bool, Option("--permute", help="Match estimates to references by SDR, not by name.")] = False,
     museval: Annotated[bool, Option("--museval", help="Score with museval itself. Needs FFmpeg.")] = False,
@@ -39,35 +59,54 @@ def evaluate(
     devices: Devices = None,
     imports: Imports = None,
     block_seconds: BlockSeconds = None,
+    channels: Channels = None,
+    turns: Turns = None,
+    recording: RecordingId = None,
 ) -> None:
     """Score a model, a folder of estimates or an anchor, and write a report.
 
     Run it again to continue after an interruption. Settings such as spatial=mask, spatial.spatial_updates=8 or
     refiners=0 change a model's chain; 'data.sources=[vocals,accompaniment]' groups the stems.
+
+    With --turns, score each turn of a meeting. Its RECORDING is found in or beside the references, unless it is given.
     """
-    from lightning_sep import plugins
-    from lightning_sep.cli.evaluate import Request
+    from lightning_sep.cli.evaluate import evaluate_corpus, evaluate_meetings
+    from lightning_sep.cli.ranked import refuse, run_shared
     from lightning_sep.metrics.protocol import get_protocol
     from lightning_sep.overrides import roots
-    from lightning_sep.ranks import run_on_ranks
 
-    system = {"model": model, "estimates": estimates, "anchor": anchor, "settings": settings or []}
     options = {
-        "references": roots(references) if references.startswith("[") else Path(references),
+        "references": roots(references) if references.startswith("[") and not turns else Path(references),
         "out": out,
-        "split": split,
-        "protocol": get_protocol(protocol, window, hop, round_references),
-        "metrics": [metric.strip() for metric in metrics.lower().split(",")],
-        "steps": steps,
-        "permute": permute,
-        "use_museval": museval,
-        "example_count": examples,
+        "model": model,
+        "estimates": estimates,
+        "settings": settings or [],
         "name": name,
         "channel": channel,
+        "channels": channels,
         "recognizer": recognizer,
         "block_seconds": block_seconds,
+        "device": device,
+        "overwrite": overwrite,
+        **({} if metrics is None else {"metrics": [metric.strip() for metric in metrics.lower().split(",")]}),
     }
-    if not run_on_ranks(Request(system, options, device, overwrite, plugins.loaded()), devices):
+    if turns is None:
+        refuse("only for a meeting; give --turns too", {"--recording": recording})
+        scoring = get_protocol(protocol, window, hop, round_references)
+        work = partial(evaluate_corpus, anchor=anchor, split=split, protocol=scoring, steps=steps, permute=permute)
+        work = partial(work, use_museval=museval, example_count=examples)
+    else:
+        unused = {
+            "--anchor": anchor,
+            "--split": split,
+            "--protocol": protocol != "v4",
+            "--window": window,
+            "--hop": hop,
+        }
+        flags = {"--round-references": round_references, "--steps": steps, "--permute": permute, "--museval": museval}
+        refuse("not for use with --turns", {**unused, **flags})
+        work = partial(evaluate_meetings, turns=turns, recording=recording)
+    if not run_shared(partial(work, **options), out.resolve(), devices):
         raise typer.Exit(1)
 
 

@@ -1,12 +1,22 @@
 """`separate`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from lightning_sep.cli.commands.options import MODEL_HELP, BlockSeconds, Device, Imports
+from lightning_sep.cli.commands.options import (
+    MODEL_HELP,
+    BlockSeconds,
+    Channels,
+    Device,
+    Devices,
+    Imports,
+    RecordingId,
+    Turns,
+)
 
 
 def separate(
@@ -19,7 +29,7 @@ def separate(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace stems that already exist.")] = False,
     split: Annotated[str | None, Option(help="Take INPUT as a corpus, and separate this split, or all.")] = None,
     kaldi: Annotated[
-        bool, Option("--kaldi", help="Write only the speech, in mono, as Kaldi's recipe expects.")
+        bool, Option("--kaldi", help="Write only the speech, in mono, as Kaldi expects; with --turns, a data folder.")
     ] = False,
     kind: Annotated[str, Option("--format", help="float, pcm16 or pcm24 WAV, flac or mp3.")] = "float",
     two_stems: Annotated[
@@ -38,13 +48,35 @@ def separate(
     block_seconds: BlockSeconds = None,
     device: Device = "auto",
     imports: Imports = None,
+    turns: Turns = None,
+    whole: Annotated[
+        bool, Option("--whole", help="With --turns: a file per talker, as long as the recording.")
+    ] = False,
+    recording: RecordingId = None,
+    channels: Channels = None,
+    skip_existing: Annotated[
+        bool, Option("--skip-existing", help="Pass over inputs whose stems exist. With --turns, that is the default.")
+    ] = False,
+    devices: Devices = None,
 ) -> None:
     """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
 
+    With --turns, write each turn of a meeting to a file; the model is then guided, unless --model names another.
     Settings such as spatial=mask, spatial.spatial_updates=8 or refiners=0 change the chain.
     """
-    from lightning_sep.cli.separate import separate_files
+    from lightning_sep.cli.ranked import refuse, run_shared
+    from lightning_sep.cli.separate import separate_files, separate_meetings
 
-    options = split, kaldi, kind, block_seconds, estimates, two_stems, filename, audio_track
-    if not separate_files(inputs, model, out, overwrite, device, *options):
+    if turns is None:
+        refuse("only for a meeting; give --turns too", {"--whole": whole, "--recording": recording})
+        options = split, kaldi, kind, block_seconds, estimates, two_stems, filename, audio_track
+        work = partial(separate_files, inputs, model, out, overwrite, device, *options, skip_existing=skip_existing)
+    else:
+        unused = {"--estimates": estimates, "--split": split, "--two-stems": two_stems, "--filename": filename}
+        refuse("not for use with --turns", unused)
+        work = partial(separate_meetings, inputs, turns=turns, out=out, whole=whole, kaldi=kaldi, kind=kind)
+        work = partial(work, recording=recording, audio_track=audio_track, block_seconds=block_seconds)
+        work = partial(work, overwrite=overwrite, device=device, **{"model": model} if model else {})
+    job = inputs, out.resolve(), model, turns, recording, split, channels
+    if not run_shared(partial(work, channels=channels), job, devices):
         raise typer.Exit(1)

@@ -3,8 +3,8 @@
 from typing import Any
 
 from lightning_sep.audio.stft import STFT
-from lightning_sep.errors import unknown
-from lightning_sep.models import UNTRAINED
+from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.models import UNTRAINED, guided
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.overrides import group_file
 from lightning_sep.separation.chain import Separator
@@ -13,10 +13,19 @@ from lightning_sep.spatial import SPATIAL_STAGES
 
 
 def model_based(name: str, talkers: int = 1, **settings: Any) -> Separator:
-    """`ssem` or `baem` for `speech` and `noise`, or `speech1`, `speech2`, ... and `noise`. See `SSEM` and `BAEM`."""
+    """`ssem` or `baem` for `speech` and `noise`, or `speech1`, `speech2`, ... and `noise`. See `SSEM` and `BAEM`.
+
+    `guided` takes its talkers from the turns that it is given. For all three, `settings` are the spatial stage's.
+    """
     if name not in UNTRAINED:
         raise unknown("model", name, UNTRAINED)
     count = check_value("talkers", talkers, Size)
+    if name == "guided":
+        if count > 1:
+            raise LightningSepError("talkers: the guided model takes its talkers from the turns")
+        rate = settings.pop("sample_rate", guided.DESCRIPTION["sample_rate"])
+        changes = {"sample_rate": rate, "spatial": {**guided.DESCRIPTION["spatial"], **settings}}
+        return Separator.from_description({**guided.DESCRIPTION, **changes}).eval()
     sources = [*(["speech"] if count == 1 else [f"speech{number + 1}" for number in range(count)]), "noise"]
     stft, rate = STFT(1024, window="sine"), settings.pop("sample_rate", 16000)
     stage = SPATIAL_STAGES.build({**group_file("spatial", name), **settings}, sample_rate=rate, hop=stft.hop)

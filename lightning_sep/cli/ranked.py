@@ -1,0 +1,63 @@
+"""What each rank of `separate` and `evaluate` does around the work itself."""
+
+import re
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from lightning_sep import plugins
+from lightning_sep.cli.messages import plain_warnings
+from lightning_sep.devices import sharing_cores
+from lightning_sep.errors import LightningSepError
+from lightning_sep.ranks import Ranks, run_on_ranks
+
+
+@contextmanager
+def unwinding_on_sigterm() -> Iterator[None]:
+    """So that the unfinished files are removed, as they are on Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Into paths, and KEY=VALUE settings."""
+    settings = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
+    return [text for text in arguments if text not in settings], settings
+
+
+def refuse(why: str, given: Mapping[str, object]) -> None:
+    """Options that would have no effect."""
+    if names := [name for name, value in given.items() if value not in (None, False)]:
+        raise LightningSepError(f"{' and '.join(names)}: {why}")
+
+
+@dataclass(frozen=True)
+class _Request:
+    work: Callable[..., bool]
+    job: object
+    imports: list[str]
+
+    def __call__(self, ranks: Ranks) -> bool:
+        with plain_warnings(), sharing_cores(ranks):
+            if any(job != self.job for job in ranks.gather(self.job)):  # a launcher's tasks each have their own
+                ranks = Ranks(local=ranks.local)
+            ranks.together(lambda: plugins.load(self.imports))
+            return self.work(ranks=ranks) or ranks.rank > 0
+
+
+def run_shared(work: Callable[..., bool], job: object, devices: int | None) -> bool:
+    """`work(ranks=...)` on every rank. It returns whether all went well, and the first rank answers for all.
+
+    Ranks share the work only if their `job` is the same.
+    """
+    return run_on_ranks(_Request(work, job, plugins.loaded()), devices)

@@ -1,0 +1,231 @@
+"""Scoring each turn of meetings, beside the untouched microphone. Each is saved when done, so that a run continues."""
+
+import contextlib
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+import yaml
+
+from lightning_sep.audio import io
+from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.audio.microphones import LENGTH_SLACK, Excerpts, MicrophoneReader, Microphones
+from lightning_sep.errors import LightningSepError, by_cause, some, warn
+from lightning_sep.evaluation.results import MANIFEST
+from lightning_sep.evaluation.selection import fingerprint
+from lightning_sep.evaluation.speech import SpeechScorer
+from lightning_sep.evaluation.turn_files import Estimates, References
+from lightning_sep.files import read_text, read_yaml, write_text
+from lightning_sep.inference.estimates import CODEC_SLACK
+from lightning_sep.meetings.folder import ADVICE, changed, remove_litter
+from lightning_sep.meetings.meeting import Cut, Meeting
+from lightning_sep.meetings.separating import Problems
+from lightning_sep.metrics import speech
+from lightning_sep.metrics.filtered import filtered_sdr
+from lightning_sep.progress import progress
+from lightning_sep.ranks import Ranks
+from lightning_sep.settings import check_value
+
+FORMAT_VERSION = 1
+SETUP = "turns.yaml"
+RATE = 16000  # the highest at which turns are scored, so that the filter of 512 taps spans 32 ms or more
+SIGNALS = ("microphone", "estimate")
+
+
+@dataclass(frozen=True)
+class TurnScores:
+    """`scores` has for each of `SIGNALS` those of sdr, stoi, pesq, heard, errors and words that could be taken."""
+
+    meeting: Meeting
+    cut: Cut
+    scores: dict[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class TurnResults:
+    """The `turns` that could be scored, and the `errors` of the others. `channel` is the untouched microphone."""
+
+    folder: Path
+    name: str
+    metrics: list[str]
+    channel: int
+    recognizer: str | None
+    notes: list[str]
+    turns: list[TurnScores]
+    errors: list[str]
+
+    def values(self, metric: str, signal: str = "estimate") -> np.ndarray:
+        """One for each turn, NaN where it is undefined. `signal` is one of `SIGNALS`."""
+        return np.array([turn.scores[signal].get(metric, np.nan) for turn in self.turns], float)
+
+
+def _usual_metrics(has_words: bool, recognizer: str, device: str) -> SpeechScorer:
+    """STOI, and word errors if there are words; without the one for which something is not installed."""
+    scorer = SpeechScorer([], recognizer, device)
+    for metric in ["stoi", "wer"][: 1 + has_words]:
+        try:
+            speech.library(metric)
+            if metric == "wer":
+                _ = scorer.recognizer
+            scorer.metrics.append(metric)
+        except LightningSepError as error:
+            warn(f"{metric.upper()} is left out: {error}")
+    return scorer
+
+
+class TurnEvaluation:
+    """All ranks construct it, and call `claim` and then `run`.
+
+    Args:
+        references: a folder with each talker's dry or close-talk speech.
+        system: plain data that differs between systems whose scores must not be mixed.
+        metrics: sdr and any of stoi, pesq and wer. By default sdr, stoi, and wer if there are words.
+        channel: the untouched microphone, counted from 1 among the meetings' channels.
+    """
+
+    def __init__(
+        self,
+        meetings: Sequence[Meeting],
+        references: Path,
+        out: Path,
+        system: dict[str, Any],
+        metrics: Sequence[str] | None = None,
+        channel: int | None = None,
+        recognizer: str = speech.DEFAULT_RECOGNIZER,
+        device: str = "cpu",
+    ) -> None:
+        self.meetings, self.out, self.channel, self.notes = meetings, out, channel or 1, list[str]()
+        for meeting in (meeting for meeting in meetings if self.channel > meeting.microphones.channels):
+            raise LightningSepError(f"--channel {channel}: {meeting.name} has {meeting.microphones.channels} channels")
+        cuts = [(meeting, cut) for meeting in meetings for cut in meeting.cuts]
+        spoken = sum(bool(cut.turn.words) for _, cut in cuts)
+        if metrics is None:
+            self._speech = _usual_metrics(spoken > 0, recognizer, device)
+        else:
+            chosen = {check_value("metric for turns", each, Literal["sdr", speech.SpeechMetric]) for each in metrics}
+            self._speech = SpeechScorer([each for each in speech.SPEECH_METRICS if each in chosen], recognizer, device)
+        if has_wer := "wer" in self._speech.metrics:
+            if not spoken:
+                raise LightningSepError("wer: the turns have no words; SegLST, lhotse and Kaldi files can give them")
+            _ = self._speech.recognizer  # a wrong name must not be recorded
+            if spoken < len(cuts):
+                self.notes.append(f"{len(cuts) - spoken} turns have no words, and are left out of the word error rate")
+
+        files = References(references, meetings)
+        talkers = {(meeting.name, cut.talker): (meeting, cut) for meeting, cut in cuts}
+        self._references = {key: files.of_talker(*each) for key, each in talkers.items()}
+        if lacking := [f"{talker} in {name}" for (name, talker), path in self._references.items() if not path]:
+            problem = f"{references}: has no TALKER.wav or RECORDING_TALKER.wav for {some(lacking)}"
+            if len(lacking) == len(talkers) and not has_wer:
+                raise LightningSepError(problem)
+            self.notes.append(f"{problem}, whose turns get no SDR or STOI")
+        self.metrics = ["sdr", *self._speech.metrics]
+        self._setup = {"system": system, "microphone": self.channel, **self._speech.setup(), "metrics": self.metrics}
+        self._excerpts = lru_cache(64)(lambda path: Excerpts(io.probe(path)))
+        self._microphone = lru_cache(1)(self._open_microphone)
+
+    def _open_microphone(self, microphones: Microphones) -> MicrophoneReader:
+        return MicrophoneReader(Microphones(microphones.files, (microphones.chosen[self.channel - 1],)))
+
+    def claim(self, overwrite: bool, ranks: Ranks) -> None:
+        """Refuse to mix these scores with others, or with `overwrite` remove those."""
+
+        def claim() -> None:
+            if (self.out / MANIFEST).exists():
+                raise LightningSepError(f"{self.out}: holds the scores of a corpus; choose another --out")
+            setup = json.loads(json.dumps({"format_version": FORMAT_VERSION, **self._setup}))
+            earlier = read_yaml(self.out / SETUP) if (self.out / SETUP).exists() and not overwrite else setup
+            if keys := changed(earlier if isinstance(earlier, dict) else {}, setup):
+                raise LightningSepError(f"{self.out}: holds results with another {' and '.join(keys)}; {ADVICE}")
+            for folder in self.out.glob("scores/*/") if (self.out / SETUP).exists() else ():
+                remove_litter(folder)
+                for path in folder.glob("*.json") if overwrite else ():
+                    path.unlink()
+            write_text(self.out / SETUP, yaml.safe_dump(setup, sort_keys=False, allow_unicode=True))
+            for note in self.notes:
+                warn(note)
+
+        ranks.by_first(claim)
+
+    def run(
+        self, estimates: Path, name: str, problems: Problems, ranks: Ranks, written: dict[str, list[Path]] | None = None
+    ) -> TurnResults:
+        """After a job, only the files that it has `written` are scored. It has reported the other turns."""
+        every = [(meeting, cut) for meeting in self.meetings for cut in sorted(meeting.cuts, key=lambda cut: cut.start)]
+        names = {(key, path.stem) for key, paths in (written or {}).items() for path in paths}
+        cuts = [(meeting, cut) for meeting, cut in every if written is None or (meeting.name, cut.name) in names]
+        files = ranks.together(lambda: Estimates(estimates, self.meetings))
+        own, found = range(ranks.rank, len(cuts), ranks.count), dict[int, Any]()
+        for index in progress(own, "Scoring") if ranks.rank == 0 else own:
+            try:
+                found[index] = self._saved_or_scored(*cuts[index], files)
+            except (LightningSepError, OSError) as error:
+                found[index] = str(error)
+        found = dict(sorted(item for part in ranks.gather(found) for item in part.items()))
+        failures = dict.fromkeys(each for each in found.values() if isinstance(each, str))
+        for line in by_cause(failures):
+            problems.report_once(LightningSepError(line))
+        scored = [TurnScores(*cuts[index], each) for index, each in found.items() if not isinstance(each, str)]
+        if len(scored) < len(every):
+            self.notes.append(f"{len(every) - len(scored)} of the {len(every)} turns could not be scored")
+        setup = self.metrics, self.channel, self._speech.setup()["recognizer"]
+        return TurnResults(self.out, name, *setup, self.notes, scored, problems.of_all_ranks())
+
+    def _saved_or_scored(self, meeting: Meeting, cut: Cut, files: Estimates) -> dict[str, dict[str, Any]]:
+        estimate, reference = files.of(meeting, cut), self._references[meeting.name, cut.talker]
+        if reference and estimate.path.samefile(reference):
+            raise LightningSepError(f"{estimate.path}: is the reference itself; --estimates must hold a tool's output")
+        paths = [estimate.path, *meeting.microphones.paths, *filter(None, [reference])]
+        state = [fingerprint(paths), meeting.microphones.chosen[self.channel - 1], cut.start, cut.stop, cut.turn.words]
+        path = self.out / "scores" / meeting.name / f"{cut.name}.json"
+        with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+            if (saved := json.loads(read_text(path)))["made_from"] == state:
+                return {key: saved[key] for key in SIGNALS}
+        if estimate.is_whole:
+            heard = self._excerpt(estimate.path, meeting, cut)
+        else:
+            heard = self._turn(estimate.path, meeting, cut)
+        microphone = self._microphone(meeting.microphones).read(cut.start, cut.stop)[0]
+        signals = [self._at_rate(microphone, meeting.sample_rate, meeting, cut), heard]
+        io.check_finite(meeting.microphones.paths[0], microphone)
+        clean = self._excerpt(reference, meeting, cut) if reference else None
+        scores = {key: self._score(each, clean, meeting, cut) for key, each in zip(SIGNALS, signals, strict=True)}
+        write_text(path, json.dumps({"made_from": state, **scores}, indent=1))
+        return scores
+
+    @staticmethod
+    def _at_rate(samples: np.ndarray, rate: int, meeting: Meeting, cut: Cut) -> np.ndarray:
+        scored = min(RATE, meeting.sample_rate)
+        length = math.ceil((cut.stop - cut.start) * scored / meeting.sample_rate)
+        return fit_length(resample(samples, rate, scored), length)
+
+    def _excerpt(self, path: Path, meeting: Meeting, cut: Cut) -> np.ndarray:
+        """Of a file on the recording's clock. A binaural one is averaged."""
+        excerpts = self._excerpts(path)
+        rate, ratio = excerpts.file.sample_rate, excerpts.file.sample_rate / meeting.sample_rate
+        if cut.stop / meeting.sample_rate > (duration := excerpts.file.length / rate) + LENGTH_SLACK:
+            raise LightningSepError(f"{path}: ends at {duration:.2f} s, before the end of '{cut.name}'")
+        samples = excerpts.read(start := round(cut.start * ratio), max(start + 1, round(cut.stop * ratio)))
+        return self._at_rate(io.check_finite(path, samples).mean(axis=0), rate, meeting, cut)
+
+    def _turn(self, path: Path, meeting: Meeting, cut: Cut) -> np.ndarray:
+        samples, rate = io.read(path)
+        found, expected = samples.shape[1] / rate, (cut.stop - cut.start) / meeting.sample_rate
+        if len(samples) > 1:
+            raise LightningSepError(f"{path}: has {len(samples)} channels, and a turn's estimate must be mono")
+        if abs(found - expected) > CODEC_SLACK:
+            raise LightningSepError(f"{path}: is {found:.2f} s long, but the turn '{cut.name}' is {expected:.2f} s")
+        return self._at_rate(samples[0], rate, meeting, cut)
+
+    def _score(self, signal: np.ndarray, clean: np.ndarray | None, meeting: Meeting, cut: Cut) -> dict[str, Any]:
+        rate = min(RATE, meeting.sample_rate)
+        scores = self._speech.measure(signal, clean, rate, cut.turn.words, transcribe=bool(cut.turn.words))
+        if clean is not None:
+            scores["sdr"] = float(filtered_sdr(torch.from_numpy(clean), torch.from_numpy(signal)))
+        return {key: value for key, value in scores.items() if value == value}  # JSON has no NaN

@@ -1,0 +1,186 @@
+"""Finding the audio files of each recording that the turns name."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from lightning_sep.audio import io
+from lightning_sep.audio.microphones import Microphones
+from lightning_sep.data.layouts.tree import walk
+from lightning_sep.errors import LightningSepError, nearest_path, some, warn
+from lightning_sep.meetings.folder import RECORD, ROOT_FILES
+from lightning_sep.meetings.meeting import Meeting
+from lightning_sep.meetings.names import file_names
+from lightning_sep.meetings.reading import read_turns
+from lightning_sep.spatial.exchange import Turn
+
+Report = Callable[[Exception], None]
+_SUFFIXES = io.AUDIO_SUFFIXES | io.OTHER_SUFFIXES | {".sph"}
+_MICROPHONE = re.compile(r"(?:^|[._-])(?:ch|channel|mic|array\d*-)_?\d+$", re.IGNORECASE)  # CHiME's, AMI's and others'
+_ARRAY = re.compile(r"_U\d\d$")  # CHiME-5 and -6, DiPCo
+_HEADSET = re.compile(r"\.CH0$", re.IGNORECASE)  # CHiME-3
+_NO_NAMES = ("", "waveform", "audio")  # what diarisers call a recording that they were given as an array
+
+
+def in_order(paths: Iterable[Path]) -> list[Path]:
+    """CH2 comes before CH10."""
+    return sorted(paths, key=lambda path: [part.zfill(9) for part in re.split(r"(\d+)", str(path))])
+
+
+def audio_below(folder: Path) -> list[Path]:
+    """Without what `separate --turns` has written below it."""
+    files = walk(folder)[0]
+    results = {parts[:-1] for parts in files if parts[-1] == RECORD}
+    found = (folder.joinpath(*parts) for parts in files if parts[:-1] not in results)
+    return in_order(path for path in found if path.suffix.lower() in _SUFFIXES)
+
+
+def _names_of_file(path: Path) -> list[str]:
+    """Its own, its array's and its session's: S02_U01.CH1, S02_U01 and S02. `ch1.wav` takes its folder's."""
+    array = path.stem if _HEADSET.search(path.stem) else _MICROPHONE.sub("", path.stem) or path.absolute().parent.name
+    return [path.stem, array, _ARRAY.sub("", array)]
+
+
+def _bare(recording: str) -> str:
+    """Some tools write the audio file's path as the recording's id."""
+    path = Path(recording.replace("\\", "/"))
+    return path.stem if path.suffix.lower() in _SUFFIXES else recording
+
+
+def _names_of_id(recording: str) -> list[str]:
+    """The same for an id in Kaldi's recipes, which names what was diarised: S09_U06.ENH, S09_U06 and S09."""
+    array = re.sub(r"\.(ENH|CH\d+)$", "", _bare(recording))
+    return [_bare(recording), array, _ARRAY.sub("", array)]
+
+
+def is_of(path: Path, recording: str) -> bool:
+    """Whether a file's name makes it a recording, or a part of the recording, with this id."""
+    return bool(set(map(str.casefold, _names_of_file(path))) & set(map(str.casefold, _names_of_id(recording))))
+
+
+def _given_files(inputs: Sequence[Path], report: Report) -> list[Path]:
+    """One microphone's file alone brings the others of its array."""
+    files: list[Path] = []
+    for path in inputs:
+        if path.exists():
+            files += audio_below(path) if path.is_dir() else [path]
+        else:
+            report(LightningSepError(f"{path}: no such file{nearest_path(path)}"))
+    arrays = Counter((path.parent, _names_of_file(path)[1]) for path in files)
+    complete = []
+    for path in files:
+        own, array, _ = _names_of_file(path)
+        is_alone = own != array and arrays[path.parent, array] == 1
+        others = [other for other in path.parent.iterdir() if other.suffix == path.suffix] if is_alone else []
+        complete += in_order(other for other in others if _names_of_file(other)[1] == array != other.stem) or [path]
+    return list({path.resolve(): path for path in complete}.values())
+
+
+def _by_name(files: Sequence[Path], recordings: Iterable[str]) -> dict[str, list[Path]]:
+    """Each id gets the files of the broadest of its names that no other id has: all arrays, if they are not split."""
+    named: dict[str, list[Path]] = defaultdict(list)
+    for path in in_order(files):
+        for name in dict.fromkeys(name.casefold() for name in _names_of_file(path)):
+            named[name].append(path)
+    names = {recording: [name.casefold() for name in _names_of_id(recording)] for recording in recordings}
+    counts = Counter(name for own in names.values() for name in set(own))
+    found = {
+        recording: next((named[n] for n in reversed(own) if n in named and (counts[n] == 1 or n == own[0])), [])
+        for recording, own in names.items()
+    }
+    return {recording: paths for recording, paths in found.items() if paths}
+
+
+def _are_one_recording(paths: Sequence[Path]) -> bool:
+    names = [_names_of_file(path) for path in paths]
+    is_split = len({own for own, _, _ in names}) == len(paths) and len({session for _, _, session in names}) == 1
+    # Neither the whole beside its parts, nor an array beside its microphones.
+    return is_split and not any(own in other[1:] for own, *_ in names for other in names if other[0] != own)
+
+
+def _as_long_as(path: Path, recording: str) -> Path | None:
+    """A file beside `path` that has this name and the same length: other microphones of the same meeting."""
+    others = [other for other in path.parent.iterdir() if other.stem == recording and io.is_audio(other)]
+    return next((other for other in others if io.probe(other).length == io.probe(path).length), None)
+
+
+def _without_names(files: Sequence[Path], recording: str, source: str) -> list[Path]:
+    """The files for the turns of one recording, none of which has the name that the turns give it."""
+    if recording in _NO_NAMES:
+        return (
+            in_order(files) if _are_one_recording(files) else _by_name(files, [stem := Path(source).stem]).get(stem, [])
+        )
+    if len(files) == 1 and (other := _as_long_as(files[0], recording)):
+        warn(f"{files[0]}: the turns are of '{recording}', and are taken since {other.name} is just as long")
+        return list(files)
+    return []
+
+
+def _match(
+    inputs: Sequence[Path], turns: dict[str, list[Turn]], source: str, chosen: str | None, report: Report
+) -> dict[str, list[Path]]:
+    if not (files := _given_files(inputs, report)):
+        raise LightningSepError(f"found no audio in {some(inputs) or 'no input'}")
+    if chosen is not None:
+        if chosen not in turns and set(turns) - set(_NO_NAMES):
+            raise LightningSepError(f"{source}: has no turns of '{chosen}', only of {some(turns)}")
+        return {chosen if chosen in turns else next(iter(turns)): files}
+    found = _by_name(files, turns)
+    if not found and len(turns) == 1 and (paths := _without_names(files, only := next(iter(turns)), source)):
+        found = {only: paths}
+    if not found:
+        sessions = some(dict.fromkeys(f"'{_names_of_file(path)[2]}'" for path in files))
+        known = f"the recording ids in it are {some(map(repr, turns))}" if any(turns) else "it names no recording"
+        advice = "to take the inputs as one recording, whatever their names, add --recording"
+        raise LightningSepError(
+            f"{source}: has no turns of {sessions}; {known}; {advice} {next(iter(turns)) or 'NAME'}"
+        )
+    if absent := [recording for recording in turns if recording not in found]:
+        warn(f"{source}: no input has the recording id {some(map(repr, absent))}, so those turns are left out")
+    used = {path for paths in found.values() for path in paths}
+    sessions_used = tuple(f"{_names_of_file(path)[2]}{mark}" for path in used for mark in "._-")
+    unused = [path for path in files if path not in used]
+    # A session's other files are its close-talk microphones, which a pattern such as S02_*.wav brings along.
+    for path in (asked := [path for path in unused if path in inputs and not path.name.startswith(sessions_used)]):
+        report(LightningSepError(f"{path}: {source} has no turns of '{_names_of_file(path)[2]}'"))
+    if skipped := [path.name for path in unused if path not in asked]:
+        warn(f"no turns name {len(skipped)} of the audio files, which are left out ({some(skipped)})")
+    return found
+
+
+def find_meetings(
+    inputs: Sequence[Path],
+    turns: str | Path | Sequence[Turn],
+    report: Report,
+    channels: Sequence[int] | None = None,
+    recording: str | None = None,
+    audio_track: int | None = None,
+) -> list[Meeting]:
+    """The recordings among these files and folders that have turns. Those that cannot be used go to `report`.
+
+    With `recording`, all the files are that one recording, and their channels are in the order given.
+    """
+    source, by_id = str(turns) if isinstance(turns, str | Path) else "the list of turns", defaultdict(list)
+    for turn in read_turns(turns) if isinstance(turns, str | Path) else turns:
+        if not 0 <= turn.start < turn.end:
+            raise LightningSepError(f"{turn}: expected 0 <= start < end")
+        by_id[turn.recording].append(turn)
+    if not by_id:
+        raise LightningSepError(f"{source} is empty")
+    found = _match(inputs, by_id, source, recording, report)
+    titles = {key: _bare(key) or key for key in by_id}
+    titles |= {key: recording or _names_of_file(found[key][0])[2] for key in found if key in _NO_NAMES}
+    names, counts, meetings = file_names(titles.values(), ROOT_FILES), Counter(titles.values()), []
+    for key, paths in sorted(found.items()):
+        try:
+            if counts[titles[key]] > 1 or not (recording or _are_one_recording(paths)):
+                advice = "give one at a time, each with its own --out"
+                raise LightningSepError(f"several recordings are called '{titles[key]}' ({some(paths)}); {advice}")
+            meetings.append(Meeting.of(names[titles[key]], Microphones.open(paths, channels, audio_track), by_id[key]))
+        except (LightningSepError, OSError) as error:
+            report(error)
+    for meeting in meetings:
+        if meeting.late:
+            report(meeting.late_error())
+    return [meeting for meeting in meetings if meeting.cuts]
