@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.foreign import write_bag
+from tests.meetings.scenes import write_meeting
 from tests.support import stems, voice, write_track
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +30,7 @@ def workspace(tmp_path, monkeypatch, corpus, trained, hub, forgetting):
     write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")
     write_track(tmp_path / "album", {"one": stems().sum(0)})
     shutil.copy("song.mp3", "my_song.mp3")
+    write_meeting(tmp_path)
     write_track(tmp_path / "SPEECH", {f"{n}-0": voice(1.5, seed=n)[None] for n in range(3)}, 16000)
     write_track(tmp_path / "NOISE", {str(n): stems(1, seed=n)[0] for n in range(3)})
 
@@ -47,6 +49,11 @@ def test_links_lead_somewhere(page):
 def test_the_python_examples_run(workspace):
     exec("\n".join(blocks(ROOT / "docs/python.md", "python")), {})
     assert Path("own.safetensors").is_file()
+
+
+def test_the_python_examples_for_meetings_run(workspace):
+    exec("\n".join(blocks(ROOT / "docs/meetings.md", "python")), {})
+    assert Path("ann.wav").is_file()
 
 
 @pytest.mark.parametrize(
