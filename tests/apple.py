@@ -7,6 +7,7 @@ import functools
 import os
 import subprocess
 import sys
+import threading
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -103,12 +104,31 @@ class _Backend(backend_registration._DummyBackendModule):
         return [torch.float16, torch.bfloat16]
 
 
-def plug_in():
-    backend_registration._setup_privateuseone_for_python_backend(APPLE, _Backend())
-    devices.WITHOUT_FLOAT64.add(APPLE)
+def _enter_modes():
+    """Each thread has its own."""
     torch.autograd.set_multithreading_enabled(False)
     _Operators().__enter__()
     _Functions().__enter__()
+
+
+def plug_in():
+    backend_registration._setup_privateuseone_for_python_backend(APPLE, _Backend())
+    devices.WITHOUT_FLOAT64.add(APPLE)
+    torch.Tensor.pin_memory = lambda tensor: tensor  # a DataLoader does not pin for Apple's GPU
+    run = threading.Thread.run
+    threading.Thread.run = lambda thread: (_enter_modes(), run(thread))
+    _enter_modes()
+
+
+def as_lightnings_mps(monkeypatch, device="mps"):
+    """Lightning finds Apple's GPU, and takes `device` for it."""
+    from lightning.fabric import accelerators
+    from lightning.pytorch.accelerators import MPSAccelerator
+
+    for owner in (MPSAccelerator, accelerators.MPSAccelerator):
+        monkeypatch.setattr(owner, "is_available", staticmethod(lambda: True))
+    monkeypatch.setattr(MPSAccelerator, "get_parallel_devices", staticmethod(lambda _: [torch.device(device, 0)]))
+    monkeypatch.setattr(MPSAccelerator, "setup_device", lambda *_: None)
 
 
 def on_apple(test):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import pytest
+import soundfile
 import torch
 from lightning import Callback
-from lightning.fabric.accelerators import mps
 from lightning.pytorch.accelerators import CPUAccelerator, MPSAccelerator
 
 import lightning_sep as ls
@@ -16,9 +16,9 @@ from lightning_sep.devices import describe_device, needs_float64
 from lightning_sep.spatial.em import backends
 from lightning_sep.training.config.composing import compose
 from lightning_sep.training.run import trainer
-from tests.apple import APPLE, on_apple
+from tests.apple import APPLE, as_lightnings_mps, on_apple
 from tests.spatial.em.test_em import scene
-from tests.support import RATE, TINY, stems
+from tests.support import RATE, TINY, assert_same_weights, stems
 
 
 class Pair(NamedTuple):
@@ -77,11 +77,44 @@ def test_what_needs_float64_leaves_apples_gpu_and_comes_back():
     assert describe_device(APPLE) == "Device: apple (what needs float64 runs on the CPU)"
 
 
+@pytest.mark.slow
+@on_apple
+def test_doctor_passes_every_family_on_apples_gpu(monkeypatch, tmp_path):
+    monkeypatch.setattr(doctor, "_workers", lambda *_: (doctor.OK, ""))
+    findings = list(doctor.check_machine(tmp_path, "32", APPLE))
+    assert len(findings) == 14
+    assert [each for each in findings if each.level == doctor.FAILED] == []
+
+
+@pytest.mark.slow
+@on_apple
+def test_commands_on_apples_gpu_give_the_cpus_results(cli, corpus, tmp_path, monkeypatch):
+    as_lightnings_mps(monkeypatch, APPLE)
+    song, found = tmp_path / "song.wav", []
+    soundfile.write(song, stems(channels=3, rate=16000).sum(axis=0).T, 16000)
+    for device, accelerator in (("cpu", "cpu"), (APPLE, "mps")):
+        out = tmp_path / device
+        training = [f"data.root={corpus}", f"run_dir={out}", f"trainer.accelerator={accelerator}"]
+        for command in (
+            ["train", *TINY, *training, "trainer.max_steps=4", "optimizer.lr=1e-6", "checkpoint.average=0.9"],
+            ["evaluate", "--references", corpus, "--model", out, "--out", out / "scores", "--device", device],
+            *(
+                ["separate", song, "--model", model, "--out", out / model, "--device", device]
+                for model in ("singing", "speech", "speech_v2", "baem")
+            ),
+        ):
+            status, _, errors = cli(*command)
+            assert status == 0, errors
+        found.append([soundfile.read(path)[0] for path in sorted(out.glob("*/song/*.wav"))])
+    assert len(found[0]) == 8
+    torch.testing.assert_close(*found, rtol=0, atol=1e-4)
+    assert_same_weights(tmp_path / "cpu", tmp_path / APPLE, rtol=1e-3, atol=1e-3)
+
+
 @pytest.fixture
 def on_a_mac(monkeypatch, tmp_path):
     """Builds a Trainer where Lightning finds Apple's GPU."""
-    for owner in (MPSAccelerator, mps.MPSAccelerator):
-        monkeypatch.setattr(owner, "is_available", staticmethod(lambda: True))
+    as_lightnings_mps(monkeypatch)
     trainer._say_once.cache_clear()
     settings = [each for each in TINY if not each.startswith("trainer.")]
     return lambda *more: trainer.build_trainer(compose([*settings, *more]), tmp_path, [Callback()], False)

@@ -50,7 +50,7 @@ def array_features(psd: Tensor, filtered: SpatialResult, mixture: Tensor, first:
     channels, overlap = mixture.shape[1], total.new_ones(())
     if (covariance := filtered.spatial_covariance) is not None:  # how little the two can be told apart by direction
         one, other = (torch.view_as_real(each).flatten(2) for each in (covariance[:, 0], covariance[:, 1:].mean(dim=1)))
-        overlap = nn.functional.cosine_similarity(one, other, dim=2)[..., None].to(total.dtype)
+        overlap = nn.functional.cosine_similarity(one, other, dim=2)[..., None].to(total.dtype).to(total.device)
     others = [total.log() / 6 + 0.5, (1.001 - overlap).log() / 3 + 1, total.new_full((), 2 / channels - 1)]
     return torch.stack([*(_log_share(each, total) for each in powers), *torch.broadcast_tensors(*cosines, *others)], 1)
 
