@@ -4,7 +4,8 @@ from typing import Any
 
 from lightning_sep.audio.stft import STFT
 from lightning_sep.errors import LightningSepError, unknown
-from lightning_sep.models import UNTRAINED, guided
+from lightning_sep.models import UNTRAINED
+from lightning_sep.models.guided import DESCRIPTION as GUIDED
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.overrides import group_file
 from lightning_sep.separation.chain import Separator
@@ -23,9 +24,9 @@ def model_based(name: str, talkers: int = 1, **settings: Any) -> Separator:
     if name == "guided":
         if count > 1:
             raise LightningSepError("talkers: the guided model takes its talkers from the turns")
-        rate = settings.pop("sample_rate", guided.DESCRIPTION["sample_rate"])
-        changes = {"sample_rate": rate, "spatial": {**guided.DESCRIPTION["spatial"], **settings}}
-        return Separator.from_description({**guided.DESCRIPTION, **changes}).eval()
+        rate = settings.pop("sample_rate", GUIDED["sample_rate"])
+        changes = {"sample_rate": rate, "spatial": {**GUIDED["spatial"], **settings}}
+        return Separator.from_description({**GUIDED, **changes}).eval()
     sources = [*(["speech"] if count == 1 else [f"speech{number + 1}" for number in range(count)]), "noise"]
     stft, rate = STFT(1024, window="sine"), settings.pop("sample_rate", 16000)
     stage = SPATIAL_STAGES.build({**group_file("spatial", name), **settings}, sample_rate=rate, hop=stft.hop)
