@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_sep.audio.stft import power
 from lightning_sep.settings import Fraction, Size, checked
-from lightning_sep.spatial.bands import TINY, check_mixture
+from lightning_sep.spatial.bands import TINY, check_mixture, stacked
 from lightning_sep.spatial.exchange import Context
 from lightning_sep.spatial.front import FRONT_STAGES, FrontStage, Prepared
 
@@ -55,7 +55,7 @@ class Kept:
 
     def apply(self, spectrum: Tensor) -> Tensor:
         items = zip(spectrum.mT, self.channels.to(spectrum.device), strict=True)
-        return torch.stack([item.index_select(-3, channels) for item, channels in items]).mT
+        return stacked([item.index_select(-3, channels) for item, channels in items]).mT
 
     def undo(self, images: Tensor) -> Tensor:
         return images

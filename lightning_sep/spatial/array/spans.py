@@ -22,4 +22,4 @@ def spans_of(talker: str, context: Context, frames: int) -> list[slice]:
     hop, reach, rate = context.stft.hop, context.stft.window_size / 2, context.sample_rate
     turns = [turn for turn in context.turns if turn.talker == talker and turn.end > max(turn.start, 0)]
     edges = (((turn.start * rate - reach) / hop, (turn.end * rate + reach) / hop) for turn in turns)
-    return merged(slice(max(0, math.floor(first) + 1), min(frames, math.ceil(last))) for first, last in edges)
+    return merged(slice(max(0, math.floor(first) + 1), math.ceil(min(frames, last))) for first, last in edges)

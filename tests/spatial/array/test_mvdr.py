@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -84,14 +85,14 @@ def test_turns_follow_talkers_who_move():
 
 @pytest.mark.parametrize("taps", [0, 3])
 def test_a_talker_is_whole_in_their_turns_and_silent_outside(taps):
-    turns = (Turn("ann", -1, 1.013), Turn("ann", 4.007, 4.107), Turn("ann", 4.05, 4.3), Turn("ann", 11.51, 20))
+    turns = (Turn("ann", -1, 1.013), Turn("ann", 4.007, 4.107), Turn("ann", 4.05, 4.3), Turn("ann", 11.51, math.inf))
     room = meeting(turns)
     stft, rate = room.context.stft, room.context.sample_rate
     stage = MVDR(taps=taps)
     found = filtered(stage, room, sources=("ann", "noise")).images[0, 0, 0]
     kept = stft.inverse(torch.where(found != 0, stft(torch.ones(599 * stft.hop)), 0), 599 * stft.hop)
     for turn in turns:
-        assert (kept[max(0, round(turn.start * rate)) : round(turn.end * rate)] - 1).abs().max() < 1e-5
+        assert (kept[max(0, round(turn.start * rate)) : round(min(turn.end, 20) * rate)] - 1).abs().max() < 1e-5
     assert not found[:, round(1.1 * FRAME_RATE) : round(3.9 * FRAME_RATE)].any()
     assert len(spans_of("ann", room.context, 600)) == 3
 

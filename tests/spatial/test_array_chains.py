@@ -1,0 +1,49 @@
+"""WPE, the guided mixture model, MVDR and the choice of microphones in whole chains."""
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from scipy import signal
+
+import lightning_sep as ls
+from lightning_sep.inference.opening import open_model
+from lightning_sep.metrics.filtered import filtered_sdr
+from tests.support import SHARED, stems
+
+RATE = 16000
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize(("extra", "least"), [("none", 12), ("dead and duplicate", 12)])
+def test_guided_keeps_its_score_in_a_real_room(extra, least):
+    turns = [ls.Turn("ann", 0.5, 12.5), ls.Turn("bob", 8, 20)]
+    dry, heard = np.zeros((2, 21 * RATE)), 1e-4 * np.random.default_rng(0).standard_normal((6, 21 * RATE))
+    cuts = [slice(round(turn.start * RATE), round(turn.end * RATE)) for turn in turns]
+    for place, name in enumerate(("103-1240-0000", "2911-12359-0000")):
+        voice = soundfile.read(SHARED / f"speech/valid/{name}.ogg")[0][: 12 * RATE]
+        dry[place, cuts[place]] = voice / voice.std()
+        responses = soundfile.read(SHARED / f"living_room/position{place + 1}.wav")[0].T[:6]
+        heard += signal.oaconvolve(dry[place, None], responses, axes=1)[:, : 21 * RATE]
+    if extra != "none":
+        heard = np.concatenate([0 * heard[:1], heard, heard[:1]])
+    voices = ls.load("guided").stems(heard.astype("float32"), RATE, ls.Context(turns=turns))
+    for place, cut in enumerate(cuts):
+        score = filtered_sdr(torch.tensor(dry[place, cut]), torch.tensor(voices[place, 0, cut]))
+        print(score)
+        assert score > least
+
+
+@pytest.mark.parametrize("front", [[], ["selection=envelope_variance", "selection.keep=0.5"], ["front_end=true"]])
+def test_speech_v2_trains_through_wpe_and_the_convolutional_beamformer(front):
+    settings = ["dereverberation=wpe", "dereverberation.taps=2", "spatial=mvdr", "spatial.taps=1", "reference=3"]
+    separator = open_model("speech_v2", [*settings, *front])
+    mixture = torch.tensor(stems(seconds=1.5, channels=4, rate=RATE).sum(0))[None].float()
+    found = separator(mixture)
+    found[:, 0].square().sum().backward()
+    assert found.shape == (1, 2, 1, mixture.shape[-1])
+    for network in separator.networks:
+        gradient = torch.cat([each.grad.flatten() for each in network.parameters() if each.grad is not None])
+        assert gradient.isfinite().all() and gradient.any()
+    with torch.no_grad():  # by the kernels
+        assert (separator(mixture) - found).norm() < 1e-2 * found.norm()
