@@ -15,8 +15,8 @@ RATE = 16000
 
 
 @pytest.mark.shared
-@pytest.mark.parametrize(("extra", "least"), [("none", 12), ("dead and duplicate", 12)])
-def test_guided_keeps_its_score_in_a_real_room(extra, least):
+@pytest.mark.parametrize("dead_and_duplicate", [False, True])
+def test_guided_keeps_its_score_in_a_real_room(dead_and_duplicate):
     turns = [ls.Turn("ann", 0.5, 12.5), ls.Turn("bob", 8, 20)]
     dry, heard = np.zeros((2, 21 * RATE)), 1e-4 * np.random.default_rng(0).standard_normal((6, 21 * RATE))
     cuts = [slice(round(turn.start * RATE), round(turn.end * RATE)) for turn in turns]
@@ -25,13 +25,12 @@ def test_guided_keeps_its_score_in_a_real_room(extra, least):
         dry[place, cuts[place]] = voice / voice.std()
         responses = soundfile.read(SHARED / f"living_room/position{place + 1}.wav")[0].T[:6]
         heard += signal.oaconvolve(dry[place, None], responses, axes=1)[:, : 21 * RATE]
-    if extra != "none":
+    if dead_and_duplicate:
         heard = np.concatenate([0 * heard[:1], heard, heard[:1]])
     voices = ls.load("guided").stems(heard.astype("float32"), RATE, ls.Context(turns=turns))
     for place, cut in enumerate(cuts):
         score = filtered_sdr(torch.tensor(dry[place, cut]), torch.tensor(voices[place, 0, cut]))
-        print(score)
-        assert score > least
+        assert score > (17, 20)[place]
 
 
 @pytest.mark.parametrize("front", [[], ["selection=envelope_variance", "selection.keep=0.5"], ["front_end=true"]])

@@ -21,6 +21,7 @@ from lightning_sep.spatial.stage import SPATIAL_STAGES, SpatialResult, SpatialSt
 
 _LOADING = 1e-6  # of N's mean diagonal: a little above single precision's rounding error
 _LEAST_REST = 0.01  # of each bin counts as interference, so that N exists where the source is alone
+_LEAST_SHARE = 0.35  # for the source's power. With less, the bins of other talkers would outweigh its own
 _FRAMES_EACH = 10  # that a source needs for each coefficient of a dereverberation filter of its own
 
 
@@ -135,7 +136,7 @@ class MVDR(SpatialStage):
         taps, delay: with taps, the convolutional form. Each source gets a `WPE` filter of its own, on the mixture as it
             was before any dereverberation, with fewer taps if it says little. That filter and N are weighted with one
             over the source's power, to the `exponent`.
-        rounds: of the convolutional form. The first takes the power from the PSDs, and the others from the last output.
+        rounds: of the convolutional form. The first takes the masked mixture's power, and the others the last output's.
         power_floor: this fraction of the source's mean power is added to that power.
         exponent: 1 is the papers' Gaussian source, and 0.5 a Laplacian, which suffers less from errors in the power.
         least_seconds: a shorter turn takes N from this much audio around it.
@@ -221,8 +222,9 @@ class MVDR(SpatialStage):
                     found[source, :, span] = heard[..., span, :] * (psd[source, span] / total[span])
             elif spans:
                 laid = _Frames.around(spans, least, self.taps and self.delay + self.taps - 1, frames)
-                own = laid.of(psd[source])
-                outputs = self._outputs(x, wet, own, own / laid.of(total), laid, reference, found.shape[1] > 1, context)
+                powers = laid.of(total)
+                mask = laid.of(psd[source]) / powers
+                outputs = self._outputs(x, wet, powers, mask, laid, reference, found.shape[1] > 1, context)
                 for span, output in zip(spans, outputs, strict=True):
                     found[source, :, span] = output
 
@@ -237,7 +239,7 @@ class MVDR(SpatialStage):
         everywhere: bool,
         context: Context,
     ) -> list[Tensor]:
-        """One source's images (1 or channel, frame, frequency), turn by turn. `powers` and `mask` are laid out."""
+        """One source's images (1 or channel, frame, frequency), turn by turn. The PSDs' sum `powers` is laid out."""
         rest = (1 - mask).clamp_min(_LEAST_REST)
         if not self.taps:
             signal = laid.of(x)
@@ -245,6 +247,7 @@ class MVDR(SpatialStage):
         counted = mask.new_zeros(len(mask), 1)
         for _, fitted in laid.turns:
             counted[fitted] = 1
+        powers = powers * mask.clamp_min(_LEAST_SHARE).square()
         signal = heard = laid.of(wet)
         taps = min(self.taps, audible_frames(heard) // (_FRAMES_EACH * len(heard)))
         if 3 * taps < self.taps and context.reverberant is not None:  # the filter that all share has heard more
