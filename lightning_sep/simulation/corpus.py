@@ -58,9 +58,8 @@ def _speech_scenes(
         first, snr = int(random.integers(len(noise))), random.uniform(*recipe.snr)
         noises = [noise[first], *([noise[random.integers(len(noise))]] if random.random() < variation / 2 else [])]
         noises, context = noises[: 1 if recipe.noise_channels else 2], round(recipe.context * rate)
-        images, whole = speech_scene(
-            talkers, noises, room, snr, rate, recipe.seconds[split], variation, random, recipe.noise_channels, context
-        )
+        more = recipe.noise_channels, context, recipe.targets
+        images, whole = speech_scene(talkers, noises, room, snr, rate, recipe.seconds[split], variation, random, *more)
         scene = {
             "split": split,
             "index": index,

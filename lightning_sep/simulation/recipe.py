@@ -11,6 +11,7 @@ from lightning_sep.spatial.array.geometry import Geometry, as_geometry
 
 Decibels = Annotated[float, Field(ge=-60, le=60)]
 Seconds = Annotated[float, Field(ge=0, le=2)]
+Degrees = Annotated[float, Field(ge=0, le=180)]
 Dimensions = tuple[Positive, Positive, Positive]
 
 
@@ -21,7 +22,7 @@ class Recipe:
     """
 
     settings: dict[str, Any]
-    later_settings = ("noise_channels", "context")
+    later_settings = ("noise_channels", "context", "targets", "apart")
 
     @checked
     def __init__(
@@ -53,6 +54,8 @@ class Recipe:
         seed: Count = 0,
         noise_channels: Annotated[list[Size], Field(min_length=1)] | None = None,
         context: NonNegative = 0.0,
+        targets: Literal["early", "direct"] | None = None,
+        apart: tuple[Degrees, Degrees] | None = None,
     ) -> None:
         if (speech is None) != (noise is None) or (speech is None) == (stems is None):
             raise LightningSepError("give --speech and --noise, or --stems")
@@ -62,7 +65,12 @@ class Recipe:
             raise LightningSepError("the chime3 layout holds one talker in noise at 16 kHz")
         if (context and layout != "chime3") or (noise_channels and stems):
             raise LightningSepError("--context is for the chime3 layout, and --noise-channels for speech in noise")
-        ranges = [("snr", snr), ("rt60", rt60), ("distance", distance or (1, 1))]
+        if targets and stems:
+            raise LightningSepError("--targets is for speech in noise")
+        if apart and (azimuths or responses):
+            raise LightningSepError("--apart draws the directions, which --azimuths or --responses have fixed")
+        self.targets, self.apart = targets, apart
+        ranges = [("snr", snr), ("rt60", rt60), ("distance", distance or (1, 1)), ("apart", apart or (0, 0))]
         for name, (low, high) in ranges + [("room", pair) for pair in zip(smallest_room, largest_room, strict=True)]:
             if low > high:
                 raise LightningSepError(f"{name}: the range {low:g} to {high:g} runs backwards")

@@ -15,6 +15,8 @@ from lightning_sep.spatial.array.geometry import direction, distances, positions
 _WALL_MARGIN = 0.25
 _NOISE_DISTANCE = 1.0  # at least, from the array's centre
 _TRIES = 500
+_KEPT = {"direct": 0.0025, "early": 0.05}  # seconds of a response after its first arrival
+_DIFFUSE = 0.08  # seconds after the first arrival, from which sound comes from all directions
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,27 @@ class Room:
 
     responses: np.ndarray
     description: dict[str, Any]
+
+    def shortened(self, kind: str, rate: int) -> np.ndarray:
+        """The responses up to the end of the `direct` or the `early` sound."""
+        ends = _arrivals(self.responses)[..., None] + round(_KEPT[kind] * rate)
+        return self.responses * (np.arange(self.responses.shape[-1]) <= ends)
+
+
+def _arrivals(responses: np.ndarray) -> np.ndarray:
+    """(..., sample) -> the first strong sample. The strongest may be an echo."""
+    sizes = np.abs(responses)
+    return (sizes >= 0.3 * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1)
+
+
+def _tails(responses: np.ndarray, count: int, rate: int, random: np.random.Generator) -> np.ndarray:
+    """`count` responses of diffuse sound, cut from the late parts of (place, channel, sample)."""
+    first = int(_arrivals(responses).max()) + round(_DIFFUSE * rate)
+    if (left := responses.shape[-1] - first) < 0.05 * rate:
+        raise LightningSepError("--responses: with so few places the noise comes from their tails, which are too short")
+    starts = first + random.integers(left // 4, size=count)
+    tails = [responses[index % len(responses), :, start:] for index, start in enumerate(starts)]
+    return np.stack([fit_length(tail / (np.linalg.norm(tail) + 1e-20), responses.shape[-1]) for tail in tails])
 
 
 def _random_array(count: int, random: np.random.Generator) -> dict[str, Any]:
@@ -35,10 +58,12 @@ def _target_places(recipe: Recipe, array: dict[str, Any], count: int, random: np
     """(target, 3), in the array's own coordinates."""
     if recipe.azimuths is not None and len(recipe.azimuths) < count:
         raise LightningSepError(f"--azimuths: {len(recipe.azimuths)} directions for {count} sources")
-    if (talker := array.get("talker")) and not (recipe.distance or recipe.azimuths or recipe.stems):
+    if (talker := array.get("talker")) and not (recipe.distance or recipe.azimuths or recipe.apart or recipe.stems):
         low, high = (np.array([talker[axis][end] for axis in "xyz"]) for end in (0, 1))
         return (low + high) / 2 + (high - low) * random.uniform(-0.25, 0.25, (count, 3))  # its middle half
     evenly = np.arange(count) * min(45, 360 / count) + (0 if recipe.stems else random.uniform(0, 360))
+    if recipe.apart:
+        evenly = evenly[0] + np.cumsum([0, *random.uniform(*recipe.apart, count - 1) * random.choice([-1, 1])])
     rays = direction(np.array(recipe.azimuths[:count]) if recipe.azimuths else evenly)
     nearest, farthest = recipe.distance or (1, 1)
     return positions(array).mean(axis=0) + random.uniform(nearest, farthest, (count, 1)) * rays
@@ -95,11 +120,14 @@ def simulated_room(recipe: Recipe, targets: int, noises: int, rate: int, random:
 
 
 def measured_room(recipe: Recipe, targets: int, noises: int, rate: int, random: np.random.Generator) -> Room:
-    """Each audio file in the folder is one place, with a channel per microphone."""
+    """Each audio file in the folder is one place, with a channel per microphone.
+
+    Unless two places are left for the noise, it comes from the responses' tails.
+    """
     assert recipe.responses
     paths = sorted(filter(io.is_audio, recipe.responses.glob("*")))
-    if len(paths) < (needed := targets + min(2, noises)):
-        raise LightningSepError(f"{recipe.responses}: holds {len(paths)} responses; these scenes need {needed} places")
+    if len(paths) < targets:
+        raise LightningSepError(f"{recipe.responses}: holds {len(paths)} responses; these scenes need {targets} places")
     paths = [paths[index] for index in random.permutation(len(paths))[: targets + noises]]
     found = [resample(*io.read(path), rate) for path in paths]
     for path, response in zip(paths, found, strict=True):
@@ -107,4 +135,6 @@ def measured_room(recipe: Recipe, targets: int, noises: int, rate: int, random: 
             raise LightningSepError(f"{path}: has {len(response)} channels, but {paths[0].name} has {len(found[0])}")
     length = max(response.shape[-1] for response in found)
     responses = np.stack([fit_length(response[recipe.channels(len(response))], length) for response in found])
+    if len(responses) < targets + min(2, noises):
+        responses = np.concatenate([responses[:targets], _tails(responses, noises, rate, random)])
     return Room(responses, {"responses": [path.name for path in paths]})

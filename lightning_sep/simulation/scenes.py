@@ -93,24 +93,31 @@ def speech_scene(
     random: np.random.Generator,
     noise_channels: Sequence[int] | None = None,
     context: int = 0,
+    targets: str | None = None,
 ) -> tuple[np.ndarray, bool]:
     """Each talker's image and then the noise's, and whether the first talker's utterance is whole.
 
     The talkers are equally loud, and `snr` is that of their sum over all channels. `variation` scales random changes
     of speed and colour, which stretch a small training set. `context` samples of noise come before the talkers.
+    With `targets`, a talker's image is their direct or early sound, and the noise holds the rest of it too.
     """
     limit = None if seconds is None else max(1, round(seconds * rate))
     dry = [_talker(clip, rate, limit, variation, random) for clip in talkers]
     length = len(dry[0])
-    images = convolve(np.stack([fit_length(speech, length) for speech in dry]), room.responses[: len(dry)])
+    voices = np.stack([fit_length(speech, length) for speech in dry])
+    images = convolve(voices, room.responses[: len(dry)])
     if noise_channels and len(noise_channels) != images.shape[1]:
         raise LightningSepError(f"--noise-channels: names {len(noise_channels)} for {images.shape[1]} microphones")
     if noise_channels:
         noise = _recorded(noises[0], noise_channels, context + length, rate, random)
     else:
         noise = _noise(noises, room.responses[len(dry) :], context + length, rate, variation, random)
-    images /= images.std(axis=(1, 2), keepdims=True) + 1e-20
+    images /= (levels := images.std(axis=(1, 2), keepdims=True) + 1e-20)
     noise *= images.sum(axis=0).std() / (noise[:, context:].std() + 1e-20) * 10 ** (-snr / 20)
+    if targets:
+        wanted = convolve(voices, room.shortened(targets, rate)[: len(dry)]) / levels
+        noise[:, context:] += (images - wanted).sum(axis=0)
+        images = wanted
     images = np.concatenate([np.pad(images, [(0, 0), (0, 0), (context, 0)]), noise[None]])
     mixture = images.sum(axis=0)
     peak = max(np.abs(images).max(), np.abs(mixture).max())

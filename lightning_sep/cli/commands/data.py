@@ -107,6 +107,10 @@ def simulate(
     seed: int = 0,
     workers: Annotated[int, Option(min=1, help="Processes; they do not change the result.")] = 1,
     imports: Imports = None,
+    apart: Annotated[str | None, _numbers("LOW[,HIGH]", "Degrees from each talker to the next. Default: 45.")] = None,
+    targets: Annotated[
+        str | None, Option(help="direct or early: write that sound of each talker, and the late echoes as noise.")
+    ] = None,
 ) -> None:
     """Make a corpus with true images: speech in noise, or music stems in a room."""
     given: dict[str, Any] = {
@@ -120,6 +124,7 @@ def simulate(
         "rt60": rt60,
         "distance": distance,
         "room": room,
+        "apart": apart,
         "microphones": microphones,
         "azimuths": azimuths,
         "noise_channels": noise_channels,
