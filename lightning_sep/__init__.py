@@ -48,6 +48,7 @@ _EXPORTS = {
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
+    "TFGridNet": "networks.tf_gridnet",
     "Turn": "spatial.exchange",
     "WPE": "spatial.array.wpe",
     "adapt": "adapting.transfer",
@@ -105,6 +106,7 @@ if TYPE_CHECKING:
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
+    from lightning_sep.networks.tf_gridnet import TFGridNet as TFGridNet
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.recording import separate_blocks as separate_blocks
     from lightning_sep.separation.storage.builtin import model_based as model_based

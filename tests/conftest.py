@@ -117,5 +117,5 @@ def forgetting(monkeypatch, tmp_path):
     for registry in (FRONT_STAGES, ESTIMATORS, REFINERS, SPATIAL_STAGES, MODULES, LAYOUTS):
         monkeypatch.setattr(registry, "_classes", dict(registry._classes))
     yield
-    for name in ("frame_mask", "mine"):
+    for name in ("array_mask", "frame_mask", "mine"):
         sys.modules.pop(name, None)

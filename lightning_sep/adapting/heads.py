@@ -29,6 +29,12 @@ def _kind(name: str) -> str | None:
     return known or ("rest" if words & set(_REST) else None)
 
 
+def _talker(name: str) -> str | None:
+    """The number in a name such as speech2, s2 or spk_2."""
+    found = re.fullmatch(r"(?:s|spk|speech|speaker|talker|source)[\W_]?0*(\d+)", name.casefold())
+    return found[1] if found else None
+
+
 def chosen(parents: Sequence[str], sources: Sequence[str], choices: HeadChoices | None) -> dict[str, list[str]]:
     """{source: the parent's sources that it starts from} for those in `choices`, and those whose name it has."""
     old, new = ({name.casefold(): name for name in names} for names in (parents, sources))
@@ -56,7 +62,9 @@ def guess(
     known = chosen(parents, sources, choices)
     guessed: dict[str, list[str]] = {name: [] for name in sources if name not in known}
     for name in guessed:
-        if _kind(name) not in (None, "rest"):
+        if same := [parent for parent in parents if _talker(name) and _talker(parent) == _talker(name)]:
+            guessed[name] = same
+        elif _kind(name) not in (None, "rest"):
             guessed[name] = [parent for parent in parents if _kind(parent) == _kind(name)]
     catch_all = [parent for parent in parents if _kind(parent) == "rest"]
     open_ = [name for name, members in guessed.items() if not members]
@@ -129,7 +137,9 @@ class Heads:
         }
         # One source of an unknown name is what the others leave. Several are on heads that were only lent.
         strangers = [
-            name for name in self.guessed if _kind(name) not in {"rest", *filter(None, map(_kind, self.members[name]))}
+            name
+            for name in self.guessed
+            if not _talker(name) and _kind(name) not in {"rest", *filter(None, map(_kind, self.members[name]))}
         ]
         lent = strangers if len(strangers) > 1 else []
         return [name for index, name in enumerate(self.members) if index in unlearnt or name in lent]

@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning_sep.adapting.heads import HeadChoices, Heads, guess
 from lightning_sep.errors import LightningSepError
+from lightning_sep.networks import arrays
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import check_source_names, part_name
 
@@ -14,7 +15,8 @@ def portable(separator: Separator) -> dict[str, Any]:
     description = separator.describe()
     for settings, network in zip([description["estimator"], *description["refiners"]], separator.networks, strict=True):
         settings.update(network.fixed_sizes())
-        for key in ("bins", "sources", "sample_rate"):
+        hears_array = separator.channels and arrays.channels_of(network) == separator.channels
+        for key in ("bins", "sources", "sample_rate", *(("channels", "reference") if hears_array else ())):
             settings.pop(key, None)
     for key in ("sample_rate", "hop"):
         description["spatial"].pop(key, None)
@@ -33,7 +35,16 @@ def described_for(description: Mapping[str, Any], parent: Separator, heads: Head
         "estimator": networks[0],
         "refiners": networks[1:],
         "outputs": outputs,
+        "unordered": None,
     }
+
+
+def unordered_after(parent: Separator, heads: Heads) -> bool | list[str]:
+    """The new sources that may change places: those that start from such ones."""
+    if not isinstance(parent.unordered, list):
+        return parent.is_unordered
+    names = [name for name, members in heads.members.items() if members and set(members) <= set(parent.unordered)]
+    return names if len(names) > 1 else False
 
 
 def transfer(parent: Separator, child: Separator, heads: Heads | None = None) -> list[str]:
@@ -57,17 +68,19 @@ def transfer(parent: Separator, child: Separator, heads: Heads | None = None) ->
             network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}
     child.provenance |= {key: parent.provenance[key] for key in ("terms",) if key in parent.provenance}
-    child.unordered = parent.is_unordered or None
+    child.unordered = unordered_after(parent, heads) or None
     return heads.account(parent.sources)
 
 
-def adapt(separator: Separator, sources: Sequence[str], heads: HeadChoices | None = None) -> Separator:
+def adapt(
+    separator: Separator, sources: Sequence[str], heads: HeadChoices | None = None, channels: int | None = None
+) -> Separator:
     """A copy of a trained chain for other sources.
 
     `heads` says which of its sources a new one starts from: one, a list to add up, or None for random weights. One
     named by several is shared among them. Other sources keep the head of their name, or start from a guess.
     Without `heads`, a network on spectra is not regrouped on a guess, since the papers' modules could not train it;
-    `heads={}` allows that.
+    `heads={}` allows that. `channels` is for a network that hears the whole array and can change, as TF-GridNet can.
     """
     check_source_names(sources)
     plan = Heads.plan(separator, sources, {**(heads or {}), **guess(separator.sources, sources, heads)})
@@ -75,6 +88,7 @@ def adapt(separator: Separator, sources: Sequence[str], heads: HeadChoices | Non
     movable = not separator.outputs and all(network.can_move_heads for network in separator.networks)
     if heads is None and plan.regrouped and on_spectra and movable:
         plan = Heads.plan(separator, sources, None, reorder=False)
-    adapted = Separator.from_description(described_for(portable(separator), separator, plan))
+    description = {**portable(separator), "channels": channels or separator.channels}
+    adapted = Separator.from_description(described_for(description, separator, plan))
     transfer(separator, adapted, plan)
     return adapted

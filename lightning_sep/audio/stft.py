@@ -60,18 +60,18 @@ class STFT(nn.Module):
         # Whole hops only, or the last samples would lie under one window's tail and be amplified on the way back.
         flat = nn.functional.pad(flat, (0, -flat.shape[-1] % self.hop))
         spectrum = torch.stft(
-            flat, self.n_fft, self.hop, window=self._window(flat), pad_mode="constant", return_complex=True
+            flat, self.n_fft, self.hop, window=self.samples(flat), pad_mode="constant", return_complex=True
         )
         return spectrum.reshape(*waveform.shape[:-1], *spectrum.shape[-2:])
 
     def inverse(self, spectrum: Tensor, length: int) -> Tensor:
         """complex (..., frequency, frame) -> real (..., sample)"""
         flat = spectrum.reshape(-1, *spectrum.shape[-2:])
-        waveform = torch.istft(flat, self.n_fft, self.hop, window=self._window(flat.real), length=length)
+        waveform = torch.istft(flat, self.n_fft, self.hop, window=self.samples(flat.real), length=length)
         return waveform.reshape(*spectrum.shape[:-2], length)
 
-    def _window(self, like: Tensor) -> Tensor:
-        # Made on demand: a buffer would be cast along with a half-precision network.
+    def samples(self, like: Tensor) -> Tensor:
+        """The window, (n_fft,). It is made on demand: a buffer would be cast along with a half-precision network."""
         size, margin = self.window_size, self.n_fft - self.window_size
         window = _WINDOWS[self.window](size, periodic=size % 2 == 0, dtype=like.dtype, device=like.device)
         return nn.functional.pad(window, (margin - margin // 2, margin // 2))

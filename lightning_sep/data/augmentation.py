@@ -10,6 +10,9 @@ from lightning_sep.audio.effects import random_colour, random_reverb
 from lightning_sep.errors import LightningSepError
 from lightning_sep.settings import Fraction, NonNegative, Size, checked
 
+# These reverse the microphones, mix rooms, rescale the delays, add another room, or shuffle the microphones.
+AGAINST_GEOMETRY = ("channel_swap", "remix", "semitones", "reverb", "microphones")
+
 
 class Augmentation:
     """All off by default.
@@ -52,9 +55,16 @@ class Augmentation:
         # In steps of 1%: the resampler designs its filter several times faster for a simple ratio.
         return round(2 ** (random.uniform(-self.semitones, self.semitones) / 12), 2)
 
+    def draw_gain(self, random: np.random.Generator) -> float:
+        return 10 ** (random.uniform(-self.gain_db, self.gain_db) / 20)
+
+    def in_use(self, *names: str) -> list[str]:
+        """Those of the settings that are on, as the command line has them."""
+        return [f"data.augment.{name}" for name in names if self.settings[name]]
+
     def apply(self, source: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """Gain and channel swap for one source, (channel, sample)."""
-        gain = 10 ** (random.uniform(-self.gain_db, self.gain_db) / 20)
+        gain = self.draw_gain(random)
         return gain * (source[::-1] if random.random() < self.channel_swap else source)
 
     def filter(self, source: np.ndarray, sample_rate: int, random: np.random.Generator) -> np.ndarray:

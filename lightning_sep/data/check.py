@@ -22,6 +22,7 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.progress import progress
 
 T = TypeVar("T")
+_AT_REFERENCE = "the mixtures are an array's, and the sources are those at microphone reference=N, by default the first"
 
 
 @dataclass
@@ -48,13 +49,13 @@ def _label(file: AudioFile) -> str:
     return file.path.name + (f" stream {file.stream}" if is_stem_file(file.path) else "")
 
 
-def _differences(files: list[AudioFile]) -> Iterator[str]:
+def _differences(files: list[AudioFile], at_reference: bool) -> Iterator[str]:
     def listed(describe: Callable[[AudioFile], object]) -> str:
         return ", ".join(f"{_label(file)} {describe(file)}" for file in files)
 
     if len({file.sample_rate for file in files}) > 1:
         yield f"unequal sample rates ({listed(lambda file: file.sample_rate)}); they are resampled"
-    if len({file.channels for file in files}) > 1:
+    if len({file.channels for file in files}) > 1 and not at_reference:
         yield f"unequal channel counts ({listed(lambda file: file.channels)}); mono is copied to every channel"
     seconds = [file.length / file.sample_rate for file in files]
     if seconds and max(seconds) - min(seconds) > (1e-3 if all(file.seekable for file in files) else 0.1):
@@ -89,9 +90,12 @@ def _check_entry(findings: Findings, corpus: Corpus, entry: Entry, listen: bool)
     before = len(findings.errors)
     findings.errors += [*entry.problems, *corpus.stem_problems(entry)]
     files = [file for name in entry.files for file in findings.attempt(entry.probe, name) or []]
-    findings.warnings += [f"{entry.path}: {problem}" for problem in _differences(files)]
     track = findings.attempt(corpus.track, entry) if len(findings.errors) == before else None
-    if listen and track and track.mixture and all(corpus.groups.values()):
+    at_reference = bool(track and track.at_reference)
+    findings.warnings += [f"{entry.path}: {problem}" for problem in _differences(files, at_reference)]
+    if at_reference and _AT_REFERENCE not in findings.reading:
+        findings.reading.append(_AT_REFERENCE)
+    if listen and track and track.mixture and not at_reference and all(corpus.groups.values()):
         _listen(findings, str(entry.path), track.files, track.mixture)
     elif listen:
         _listen(findings, str(entry.path), files, None)

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -144,7 +145,7 @@ class Corpus:
     def remainder_doubt(self) -> str | None:
         """If, in a few tracks, the mixture holds what no source does."""
         stems = [stem.casefold() for stem in self._all_stems if stem.casefold() not in self._sums]
-        share = sums.mismatch(self._heard, MIXTURE, stems)
+        share = sums.mismatch([each for each in self._heard if not each.at_reference], MIXTURE, stems)
         if not (all(self.groups.values()) and share > sums.MISMATCH):
             return None
         return (
@@ -237,8 +238,10 @@ class Corpus:
         duration = max((file.length / file.sample_rate for file in files), default=0)
         if duration == 0:
             raise LightningSepError(f"{entry.path}: the stems hold no samples")
-        # A mixture file would contain the stems that were left out.
-        mixture = None if unused and all(self.groups.values()) else mixture
         text = entry.path / TRANSCRIPT
         transcript = " ".join(read_text(text).split()) if text.is_file() else None
-        return Track(entry.name, sources, mixture, 0.0, duration, transcript=transcript)
+        track = Track(entry.name, sources, mixture, 0.0, duration, transcript=transcript)
+        # A mixture file would contain the stems that were left out. An array's cannot be made without them.
+        return (
+            replace(track, mixture=None) if unused and all(self.groups.values()) and not track.at_reference else track
+        )

@@ -33,7 +33,8 @@ class SeparationDataModule(LightningDataModule):
 
     A batch is {"mixture": (batch, channel, sample), "sources": (batch, source, channel, sample), "name": [str]}.
     With `utterances`, training batches are padded; see `datasets.pad`. `sources`, `sample_rate` and `channels` are
-    known once it is constructed. conf/data/default.yaml explains the arguments.
+    known once it is constructed. If the corpus has an array's mixtures and sources in one channel, so has a batch, and
+    `reference` is that microphone. conf/data/default.yaml explains the arguments.
     """
 
     @checked
@@ -61,6 +62,7 @@ class SeparationDataModule(LightningDataModule):
         layout: Shape | None = None,
         missing: Missing = "error",
         channel_stems: list[str] | None = None,
+        reference: Size | None = None,
     ) -> None:
         super().__init__()
         cache_dir = cache_dir.expanduser() if cache_dir else default_cache_dir()
@@ -82,10 +84,19 @@ class SeparationDataModule(LightningDataModule):
         if (counts := self.augmentation.microphones) and counts[1] > self.channels:
             raise LightningSepError(f"data.augment.microphones={list(counts)}: the data has {self.channels} channels")
         self._files = [file for track in self.train_tracks + self.valid_tracks for file in track.files]
-        self._files += [track.mixture for track in self.valid_tracks if track.mixture]
+        at_reference = any(track.at_reference for track in self.train_tracks + self.valid_tracks)
+        self.reference = (reference or 1) if at_reference else None
+        mixed = self.valid_tracks + self.train_tracks * at_reference
+        self._files += [track.mixture for track in mixed if track.mixture]
+        for track in mixed * at_reference:
+            track.channel_of(self.reference)
+        needing = set(self.augmentation.settings) - {"gain_db", "semitones"}
+        if at_reference and (unused := self.augmentation.in_use(*sorted(needing))):
+            warn(f"{', '.join(unused)}: not applied, since the sources are known at one microphone only")
         for file in self._files:
             check_channels(file.path, file.channels, self.channels)
-        self.reader = Reader(self.sample_rate, self.channels, DecodeCache(cache_dir, int(cache_gb * 1e9)))
+        cache = DecodeCache(cache_dir, int(cache_gb * 1e9))
+        self.reader = Reader(self.sample_rate, self.channels, cache, self.reference)
 
         self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
         self._excerpt_seconds, self._passes, self._epoch_size = excerpt_seconds, passes_per_epoch, excerpts_per_epoch

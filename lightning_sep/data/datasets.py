@@ -47,6 +47,8 @@ class Excerpts(Dataset[Batch]):
         if not 0 <= index < self.size:
             raise IndexError(index)
         random = np.random.default_rng([self.seed, epoch, index])
+        if self.reader.reference:
+            return self._as_recorded(random)
         remix = random.random() < self.augmentation.remix or self.pooled
         sources, names = [], []
         for position, name in enumerate(self.tracks[0].sources):
@@ -63,6 +65,15 @@ class Excerpts(Dataset[Batch]):
             "name": " + ".join(names),
             **({"microphones": int(random.integers(counts[0], counts[1] + 1))} if counts else {}),
         }
+
+    def _as_recorded(self, random: np.random.Generator) -> Batch:
+        """Without the sources' images, only the speed and the gain of the whole excerpt can change."""
+        track, start, speed = self._draw_place(next(iter(self._pools)), random)
+        gain = np.float32(self.augmentation.draw_gain(random))
+        mixture, sources = (
+            torch.from_numpy(gain * each) for each in self.reader.together(track, start, self.length, speed)
+        )
+        return {"mixture": mixture, "sources": sources, "name": f"{track.name} at {track.start + start:.2f} s"}
 
     def _draw_place(self, source: str, random: np.random.Generator) -> tuple[Track, float, float]:
         """A track (in proportion to its duration), a start in it and a speed."""
@@ -91,9 +102,9 @@ class Utterances(Dataset[Batch]):
             raise IndexError(index)
         turn, position = divmod(epoch * self.size + index, len(self.pieces))
         track = self.pieces[np.random.default_rng([self.seed, turn]).permutation(len(self.pieces))[position]]
-        sources = _read_sources(track, self.reader)
+        mixture, sources = _read_whole(track, self.reader)
         return {
-            "mixture": torch.from_numpy(sources.sum(axis=0)),
+            "mixture": torch.from_numpy(mixture),
             "sources": torch.from_numpy(sources),
             "name": f"{track.name} at {track.start:.3f} s",
             "lengths": sources.shape[-1],
@@ -111,9 +122,8 @@ def cut(tracks: Sequence[Track], seconds: float) -> list[Track]:
     ]
 
 
-def _read_sources(track: Track, reader: Reader) -> np.ndarray:
-    length = max(1, round(track.duration * reader.sample_rate))
-    return np.stack([reader.read(track, source, 0, length) for source in track.sources.values()])
+def _read_whole(track: Track, reader: Reader) -> tuple[np.ndarray, np.ndarray]:
+    return reader.together(track, 0, max(1, round(track.duration * reader.sample_rate)))
 
 
 def _read_context(track: Track, reader: Reader) -> torch.Tensor:
@@ -164,9 +174,9 @@ class WholeTracks(Dataset[Batch]):
         if index is None:
             return {}
         track = self.tracks[index]
-        sources = _read_sources(track, self.reader)
-        length = sources.shape[-1]
-        mixture = self.reader.read(track, ((track.mixture, 1.0),), 0, length) if track.mixture else sources.sum(axis=0)
+        mixture, sources = _read_whole(track, self.reader)
+        if track.mixture and not self.reader.reference:
+            mixture = self.reader.read(track, ((track.mixture, 1.0),), 0, sources.shape[-1])
         return {
             "mixture": torch.from_numpy(mixture)[None],
             "sources": torch.from_numpy(sources)[None],

@@ -36,6 +36,8 @@ class Products:
         length = min(whole := max(file.length for file in every), _SECONDS * every[0].sample_rate)
         start = (whole - length) // 2 if all(file.seekable for file in every) else 0
         signals = np.array([sum(_excerpt(file, start, length) for file in found) for found in files.values()], float)
+        several = {name for name, found in files.items() if any(file.channels > 1 for file in found)}
+        self.at_reference = several == {MIXTURE}  # as a `Track` may be
         self.names, self.gram = list(files), np.nan_to_num(signals @ signals.T, posinf=0, neginf=0)
 
     def between(self, first: Iterable[str], second: Iterable[str]) -> float:

@@ -67,24 +67,37 @@ class Track:
         return max(file.sample_rate for file in self.files or self.files_with_mixture)
 
     @property
+    def at_reference(self) -> bool:
+        """Whether the mixture is an array's, and the sources are known at the `reference` microphone alone."""
+        counts = {file.channels for file in self.files if file != self.mixture}
+        return self.mixture is not None and self.mixture.channels > 1 and counts == {1}
+
+    @property
     def channels(self) -> int:
+        if self.mixture and self.at_reference:
+            return self.mixture.channels
         return max(file.channels for file in self.files or self.files_with_mixture)
 
     def part(self, start: float, duration: float) -> "Track":
         return replace(self, start=self.start + start, duration=duration)
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
-        """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample)."""
+        """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample).
+
+        The sources have one channel if they are `at_reference`.
+        """
         self.prepare()
-        decoded = {}
+        decoded, at_reference = {}, self.at_reference
         for file in dict.fromkeys(self.files_with_mixture):
             waveform = io.check_finite(file.path, io.decode(file))
             if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
                 waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
-            decoded[file] = fit_channels(resample(waveform, file.sample_rate, self.sample_rate), self.channels)
+            decoded[file] = resample(waveform, file.sample_rate, self.sample_rate)
+            decoded[file] = decoded[file] if at_reference else fit_channels(decoded[file], self.channels)
         length = max(decoded[file].shape[-1] for file in self.files or self.files_with_mixture)
-        sources = np.zeros((len(self.sources), self.channels, length), np.float32)
+        sources = np.zeros((len(self.sources), 1 if at_reference else self.channels, length), np.float32)
         for total, source in zip(sources, self.sources.values(), strict=True):
             for file, sign in source:
-                total += sign * fit_length(decoded[file], length)
+                known = decoded[file][[self.channel_of()]] if len(decoded[file]) > len(total) else decoded[file]
+                total += sign * fit_length(known, length)
         return fit_length(decoded[self.mixture], length) if self.mixture else sources.sum(axis=0), sources

@@ -105,11 +105,17 @@ class Evaluation:
             system.sources(names, split)
         if numbers := as_channels(channels):
             by_name = [{name: with_channels(tracks[name], numbers) for name in names} for tracks in by_name]
+        at_reference = any(track.at_reference for track in by_name[0].values())
+        if at_reference and numbers and not channel and 1 not in numbers:
+            raise LightningSepError(
+                "--channels leaves out microphone 1; say with --channel which the references are of"
+            )
         if isinstance(system, Estimates):
-            system.takes_mono = channel is not None
-        if not system.adds_up:
-            own = system.separator.reference if isinstance(system, Model) else None
-            if own and channel not in (None, own):
+            system.takes_mono = channel is not None or at_reference
+        if at_reference or not system.adds_up:
+            chain = system.separator if isinstance(system, Model) else None
+            own = chain and (chain.microphone if chain.passes_one_channel else chain.reference)
+            if own and channel not in (None, own) and not system.adds_up:
                 raise LightningSepError(f"--channel {channel}: the model gives its signals at reference={own}")
             self.channel = channel = channel or own or by_name[0][names[0]].reference
             by_name = [{name: replace(tracks[name], reference=channel) for name in names} for tracks in by_name]

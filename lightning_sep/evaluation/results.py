@@ -17,12 +17,13 @@ from lightning_sep.separation.storage.model_file import KEY, check_version
 FORMAT_VERSION = 1
 MANIFEST = "evaluation.yaml"
 WHOLE_TRACK = ("track_sdr", "si_sdr")
+IMPROVEMENTS = ("track_sdr_improvement", "si_sdr_improvement")  # over the mixture; earlier releases recorded none
 _MUSEVAL_FORMAT = "0.4.1"
 
 
 @dataclass
 class TrackScores:
-    """`windows`: {source: {metric: (window,)}}. `whole`: {source: {"track_sdr": ..., "si_sdr": ...}}.
+    """`windows`: {source: {metric: (window,)}}. `whole`: {source: {whole-track score: value}}.
 
     `steps`: for each step of the chain, {"iteration": l, "update": k, "scores": {source: {metric: value}}}.
     `fingerprint` changes when the audio files behind the scores do. `ground_truth` says what the references were.
@@ -147,11 +148,16 @@ class Results:
         results.tracks = {name: TrackScores.read(path) for name, path in paths.items() if path.is_file()}
         return results
 
+    @property
+    def whole_metrics(self) -> tuple[str, ...]:
+        known = all(IMPROVEMENTS[0] in each for track in self.tracks.values() for each in track.whole.values())
+        return WHOLE_TRACK + IMPROVEMENTS * known
+
     def values(self, metric: str, source: str, tracks: Sequence[str] | None = None) -> np.ndarray:
-        """One score per track: aggregated over windows, or one of `WHOLE_TRACK`. NaN is undefined."""
+        """One score per track: aggregated over windows, or one of `whole_metrics`. NaN is undefined."""
         chosen = [self.tracks[name] for name in (self.tracks if tracks is None else tracks)]
-        if metric in WHOLE_TRACK:
-            return np.array([track.whole[source][metric] for track in chosen], float)
+        if metric in (*WHOLE_TRACK, *IMPROVEMENTS):
+            return np.array([track.whole[source].get(metric, np.nan) for track in chosen], float)
         return np.array([self.protocol.aggregate(track.windows[source][metric]) for track in chosen], float)
 
 

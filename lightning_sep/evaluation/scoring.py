@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,13 +15,13 @@ from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.inference.downmix import speech_index
-from lightning_sep.metrics.permutation import best_order
+from lightning_sep.metrics.permutation import best_order, log_error, unlikeness
 from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
 
 
-def _order(references: np.ndarray, estimates: np.ndarray) -> np.ndarray | None:
-    """Of the estimates, with the best mean SDR. None if they have it already."""
+def _order(references: np.ndarray, estimates: np.ndarray, among: list[int] | None) -> np.ndarray | None:
+    """Of the estimates, with the best mean SDR, or SI-SDR if only those `among` may move. None if they have it."""
     pair = [torch.from_numpy(np.ascontiguousarray(each)).flatten(1) for each in (estimates, references)]
     if not references.any() or pair[0].shape != pair[1].shape:
         return None
@@ -29,8 +30,18 @@ def _order(references: np.ndarray, estimates: np.ndarray) -> np.ndarray | None:
     )
     # Points that lie as far apart as the signals do, so that the search need not go through the samples again.
     values, vectors = torch.linalg.eigh(torch.as_tensor(products).nan_to_num(0, 0, 0))
-    order = best_order(*(vectors * values.relu().sqrt())[None].chunk(2, dim=1))[0].numpy()
+    order = best_order(
+        *(vectors * values.relu().sqrt())[None].chunk(2, dim=1), unlikeness if among else log_error, among
+    )[0].numpy()
     return None if (order == np.arange(len(order))).all() else order
+
+
+def _whole_scores(references: np.ndarray, estimates: np.ndarray, mixture: np.ndarray) -> dict[str, torch.Tensor]:
+    """SDR and SI-SDR, (source,), and by how much each is above the mixture's."""
+    scores = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
+    for (metric, own), measure in zip(list(scores.items()), (track_sdr, si_sdr), strict=True):
+        scores[f"{metric}_improvement"] = own - torch.cat([measure(each[None], mixture[None]) for each in references])
+    return scores
 
 
 @dataclass(frozen=True)
@@ -53,6 +64,10 @@ class TrackScorer:
             return score_with_museval(protocol, references, estimates, rate, metrics)
         return protocol.score(references, estimates, rate, metrics, factors)
 
+    def _movable(self) -> list[int] | None:
+        named = isinstance(self.system, Model) and isinstance(self.system.separator.unordered, list)
+        return cast(Model, self.system).separator.movable or None if named else None
+
     def _heard(self, track: Track, mixture: np.ndarray) -> np.ndarray:
         context = track.context()
         return np.concatenate([context, mixture], axis=1) if context.size else mixture
@@ -70,25 +85,28 @@ class TrackScorer:
             mixture, references = track.load()
             sources, rate = list(track.sources), track.sample_rate
             estimates = self._estimate(track, mixture, references)
+            # Where the references or the estimates have one channel, that is the scored one already.
             scored = slice(None) if self.channel is None else [track.channel_of(self.channel)]
-            own = scored if self.system.adds_up else slice(None)  # or else it has only that channel
-            order = _order(matched := references if self.system.adds_up else references[:, scored], estimates)
+            known, own = (scored if each.shape[1] > 1 else slice(None) for each in (references, estimates))
+            same = references.shape[1] == estimates.shape[1]
+            matched, found = (references, estimates) if same else (references[:, known], estimates[:, own])
+            order = _order(matched, found, self._movable())
             if order is not None and self.permute:
                 estimates = estimates[order]
             elif order is not None:
-                gains = track_sdr(matched, estimates[order]) - track_sdr(matched, estimates)
+                gains = track_sdr(matched, found[order]) - track_sdr(matched, found)
                 scores.order_gain = max(scores.order_gain, float(gains.clamp(-100, 100).nanmean()))
             scores.ground_truth = track.ground_truth
             if self.speech:
                 index = speech_index(sources)
-                clean = references[index, track.channel_of()] if track.files else None
+                clean = references[index, track.channel_of() * (not track.at_reference)] if track.files else None
                 scores.speech = self.speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
-            references, estimates = references[:, scored], estimates[:, own]
+            references, estimates = references[:, known], estimates[:, own]
             factors = Factors() if self.steps else None
-            found = self._bss_eval(references, estimates, rate, factors)
-            whole = {"track_sdr": track_sdr(references, estimates), "si_sdr": si_sdr(references, estimates)}
+            windows = self._bss_eval(references, estimates, rate, factors)
+            whole = _whole_scores(references, estimates, mixture[scored])
             for index, source in enumerate(sources):
-                scores.windows[source] = {metric: values[index] for metric, values in found.items()}
+                scores.windows[source] = {metric: values[index] for metric, values in windows.items()}
                 scores.whole[source] = {metric: float(values[index]) for metric, values in whole.items()}
                 if track.files and not references[index].any():
                     warn(f"{name}: the reference for '{source}' is silent, so its scores are undefined")

@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -97,6 +97,9 @@ class _SomeChannels(Track):
         return self.whole.context()[list(self.rows)]
 
     def load(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.at_reference:
+            mixture, sources = replace(self.whole, reference=self.rows[self.channel_of()] + 1).load()
+            return mixture[list(self.rows)], sources
         mixture, sources = self.whole.load()
         return mixture[list(self.rows)], sources[:, list(self.rows)]
 

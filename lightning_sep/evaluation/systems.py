@@ -143,6 +143,8 @@ class Estimates(System):
             waveform, rate = io.read(path)
             if rate != track.sample_rate:
                 raise LightningSepError(f"{path}: sample rate is {rate} Hz, the reference's is {track.sample_rate} Hz")
+            if track.at_reference and len(waveform) == track.channels:
+                waveform = waveform[[track.channel_of()]]
             if len(waveform) != channels and not (len(waveform) == 1 and self.takes_mono):
                 hint = "; --channel N scores them at that microphone" if len(waveform) == 1 else ""
                 raise LightningSepError(f"{path}: has {len(waveform)} channels, the reference has {channels}{hint}")
@@ -226,7 +228,11 @@ class Anchor(System):
         self.name, self.needs_references = name, name.startswith("oracle")
 
     def mono(self, track: Track, mixture: np.ndarray, speech: np.ndarray) -> np.ndarray:
-        return super().mono(track, mixture, speech) if self.needs_references else speech[track.channel_of()]
+        return (
+            super().mono(track, mixture, speech)
+            if self.needs_references
+            else speech[track.channel_of() * (len(speech) > 1)]
+        )
 
     def identity(self) -> dict[str, Any]:
         return {"anchor": self.name}
@@ -236,6 +242,8 @@ class Anchor(System):
             return np.repeat(
                 mixture[None] / (len(references) if self.name == "mixture" else 1), len(references), axis=0
             )
+        if self.name == "oracle_wiener" and track.at_reference:
+            raise LightningSepError(f"{track.name}: oracle_wiener needs the sources at every microphone")
         size = fft_size_for(track.sample_rate)
         stft = STFT(size, size // 4, "hann")
         psds, covariances = [], []

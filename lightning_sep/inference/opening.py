@@ -10,13 +10,12 @@ import torch
 
 from lightning_sep.devices import choose_device, describe_device
 from lightning_sep.errors import LightningSepError, unknown, warn
-from lightning_sep.models import UNTRAINED
 from lightning_sep.overrides import named_or_file, parse
 from lightning_sep.progress import tell
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import FRONT_KEYS, Speeds
 from lightning_sep.separation.storage.builtin import model_based
-from lightning_sep.separation.storage.loading import load
+from lightning_sep.separation.storage.loading import is_untrained, load
 from lightning_sep.settings import Count, Size, check_value, setting_names
 from lightning_sep.spatial import FRONT_STAGES, SPATIAL_STAGES, FrontEnd
 
@@ -76,15 +75,20 @@ def open_model(model: str | Path | Separator, overrides: Sequence[str] = (), dev
     `spatial=NAME` and `spatial.KEY=VALUE` change the spatial stage, and `refiners=N` keeps the first N refiners.
     `dereverberation=NAME`, `selection=NAME`, `front_stage=NAME` and `front_end=true` add a front stage; `false` removes
     it, and `dereverberation.KEY=VALUE` and the like change it. `reference=N` and `speeds=[0.9,1.1]` are the
-    `Separator`'s. `talkers=N` is for `ssem` and `baem`, and `config=FILE` for a RoFormer.
+    `Separator`'s. `talkers=N` is for `ssem` and `baem`, `config=FILE` for MSST's and ESPnet's files,
+    and `sample_rate=HZ` for one that names no rate.
     """
     given, device = parse(overrides), choose_device(device)
     if isinstance(model, Separator):
         separator = model
-    elif model in UNTRAINED:
+    elif is_untrained(model):
         separator = model_based(str(model), given.pop("talkers", 1))
     else:
-        separator = load(model, config=given.pop("config", None))
+        separator = load(
+            model,
+            config=given.pop("config", None),
+            sample_rate=check_value("sample_rate", given.pop("sample_rate", None), Size | None),
+        )
 
     kept = check_value("refiners", given.pop("refiners", len(separator.refiners)), Count)
     if kept > len(separator.refiners):
@@ -94,6 +98,7 @@ def open_model(model: str | Path | Separator, overrides: Sequence[str] = (), dev
         _change_front_stage(separator, key, given)
 
     speeds = check_value("speeds", given.pop("speeds", None), Speeds | None)
+    trained_at = separator.estimators_microphone
     asks_for_reference = given.get("reference") is not None
     separator.reference = check_value("reference", given.pop("reference", separator.reference), Size | None)
     if given:
@@ -104,6 +109,8 @@ def open_model(model: str | Path | Separator, overrides: Sequence[str] = (), dev
         raise LightningSepError(
             "speeds: cannot be used with a front end or another front stage, a beamformer, or a fitted stage"
         )
+    if asks_for_reference and separator.passes_one_channel and separator.reference != trained_at:
+        raise LightningSepError(f"the network answers at microphone {trained_at}; for another, add spatial=mvdr or em")
     if asks_for_reference and separator.adds_up:
         warn("reference has no effect here: without a beamformer or dereverberation, the stems have every channel")
     separator.speeds = separator.speeds if speeds is None else speeds

@@ -1,6 +1,6 @@
 """Matching sources that come in no fixed order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -11,9 +11,28 @@ def log_error(first: Tensor, second: Tensor) -> Tensor:
     return (torch.linalg.vector_norm((first - second).flatten(1), dim=1) + 1e-20).log()
 
 
+def unlikeness(first: Tensor, second: Tensor) -> Tensor:
+    """Like `log_error`, for the best mean SI-SDR: whatever the signals' gains."""
+    cosines = torch.nn.functional.cosine_similarity(first.flatten(1), second.flatten(1), eps=1e-20).square()
+    return (1 - cosines + 1e-8).log() - (cosines + 1e-8).log()
+
+
 @torch.no_grad()
-def best_order(movable: Tensor, fixed: Tensor, cost: Callable[[Tensor, Tensor], Tensor] = log_error) -> Tensor:
-    """(batch, source, ...) twice -> for each of `fixed` the index of its partner in `movable`, (batch, source)."""
+def best_order(
+    movable: Tensor,
+    fixed: Tensor,
+    cost: Callable[[Tensor, Tensor], Tensor] = log_error,
+    among: Sequence[int] | None = None,
+) -> Tensor:
+    """(batch, source, ...) twice -> for each of `fixed` the index of its partner in `movable`, (batch, source).
+
+    Only the sources `among` may change places; by default all.
+    """
+    if among is not None and len(among) < movable.shape[1]:
+        order = torch.arange(movable.shape[1], device=movable.device).repeat(len(movable), 1)
+        chosen = (torch.stack([signals[:, index] for index in among], dim=1) for signals in (movable, fixed))
+        indices = torch.stack([order[0, index] for index in among])
+        return order.index_copy_(1, indices, indices[best_order(next(chosen), next(chosen), cost).to(order.device)])
     from torchmetrics.functional.audio import permutation_invariant_training  # slow to import
 
     def finite(first: Tensor, second: Tensor) -> Tensor:  # the search refuses NaN, which is reported elsewhere

@@ -19,6 +19,7 @@ from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
 from lightning_sep.networks.nmf_baseline import NMFBaseline
 from lightning_sep.networks.roformer.network import RoFormer
+from lightning_sep.networks.tf_gridnet import TFGridNet
 from lightning_sep.networks.uniform import Uniform
 from lightning_sep.networks.waveform import WaveformEstimator
 
@@ -43,6 +44,7 @@ __all__ = [
     "Network",
     "Refiner",
     "RoFormer",
+    "TFGridNet",
     "Uniform",
     "WaveformEstimator",
 ]

@@ -1,10 +1,12 @@
 """The two roles that a network can have in the chain.
 
-A constructor that names `bins`, `sources` (a count) or `sample_rate` gets them from the data. Its arguments are
-recorded for the model file, so they must be plain data; `settings.checked` also checks them against their annotations.
+A constructor that names `bins`, `sources` (a count), `sample_rate` or `channels` gets them from the data. With
+`channels` it hears every channel, and may name `reference` too. Its arguments are recorded for the model file, so they
+must be plain data; `settings.checked` also checks them against their annotations.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
@@ -44,6 +46,19 @@ def from_images(images_of: Callable[[Tensor], Tensor], mixture: Tensor, context:
     heard = context.heard(mixture)
     images = partial(images_of, mixture)
     return Estimate(None if heard is mixture else lambda _: power(images_of(heard)).mean(dim=2), images)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """No dropout and no gradients, after which every submodule is back in the mode it had."""
+    modes = {part: part.training for part in module.modules()}
+    module.eval()
+    try:
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 class Network(Editable, nn.Module):
@@ -113,6 +128,8 @@ class Estimator(Network):
     last_is_remainder = False  # whether the last source has no head, and is what the others leave
     hears_waveforms = False  # whether it has `waveforms` and a `segment_length`, as a `WaveformEstimator` does
     any_sources = False  # whether it estimates whichever sources the context names, so that turns may choose them
+    at_reference: bool | None = None  # whether its images have one channel; with None, the chain tries it out
+    block_seconds: float | None = None  # the longest block that it takes by default
     noise_frames = _NoiseFrames()
 
     def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
@@ -143,7 +160,7 @@ class ComplexEstimator(Estimator):
     def images(self, mixture: Tensor) -> Tensor:
         """complex (batch, channel, frequency, frame) -> complex (batch, source, channel, frequency, frame)
 
-        They add up to the mixture.
+        They add up to the mixture. Or they have one channel, the reference microphone, and then they need not.
         """
         raise NotImplementedError
 

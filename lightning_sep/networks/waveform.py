@@ -74,13 +74,15 @@ class WaveformEstimator(Estimator):
         return from_images(lambda heard: stft(self.waveforms(stft.inverse(heard, context.length))), mixture, context)
 
     def predict(self, waveform: Tensor) -> Tensor:
-        """(batch, `channels`, sample) -> (batch, source, `channels`, sample)"""
+        """(batch, `channels`, sample) -> (batch, source, `channels`, sample), or one channel: the reference."""
         raise NotImplementedError
 
     def waveforms(self, waveform: Tensor) -> Tensor:
         """(batch, channel, sample) -> (batch, source, channel, sample), which add up to it."""
         groups = channel_groups(waveform.shape[1], self.channels)
         stems = torch.cat([self._for_group(waveform[:, group[0] : group[-1] + 1]) for group in groups], dim=2)
+        if stems.shape[2] < waveform.shape[1]:  # it answers at the reference microphone
+            return stems
         left = waveform - stems.sum(dim=1)
         return torch.stack([stem + share * left for stem, share in zip(stems.unbind(1), self.residual, strict=True)], 1)
 

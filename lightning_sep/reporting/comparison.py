@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lightning_sep.errors import LightningSepError, warn
-from lightning_sep.evaluation.results import WHOLE_TRACK, Results
+from lightning_sep.evaluation.results import Results
 from lightning_sep.metrics import statistics
 from lightning_sep.reporting.tables import Cell, Table, label, method
 
@@ -51,6 +51,10 @@ class Comparison:
         """(system, track)"""
         return np.stack([system.values(metric, source, self.tracks) for system in self.systems])
 
+    @property
+    def _whole_metrics(self) -> tuple[str, ...]:
+        return min((system.whole_metrics for system in self.systems), key=len)
+
     def _method(self, whole: bool) -> str:
         return method(replace(self.systems[0], metrics=self.metrics), len(self.tracks), whole)
 
@@ -59,7 +63,7 @@ class Comparison:
         rows: list[list[Cell]] = [
             [source, system.name, label(metric), float(statistics.median(values)), *statistics.median_interval(values)]
             for source in self.sources
-            for metric in (*self.metrics, *WHOLE_TRACK)
+            for metric in (*self.metrics, *self._whole_metrics)
             for system, values in zip(self.systems, self.values(metric, source), strict=True)
         ]
         columns = ["source", "system", "metric", "median", "low", "high"]
@@ -71,7 +75,7 @@ class Comparison:
         for source, system, _, middle, low, high in medians.rows:
             cell = middle if np.isnan(low) else f"{middle:.2f} [{low:.2f}, {high:.2f}]"
             cells.setdefault((source, system), []).append(cell)
-        columns = ["source", "system", *map(label, (*self.metrics, *WHOLE_TRACK))]
+        columns = ["source", "system", *map(label, (*self.metrics, *self._whole_metrics))]
         title = medians.title if len(self.tracks) > 1 else "Scores"
         return Table(title, medians.method, columns, [[*key, *row] for key, row in cells.items()], labels=2)
 

@@ -12,12 +12,17 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from lightning_sep.evaluation.results import WHOLE_TRACK, Results
+from lightning_sep.evaluation.results import IMPROVEMENTS, Results
 from lightning_sep.files import write_text
 from lightning_sep.metrics import statistics
 
 Cell = str | int | float
-_LABELS = {"track_sdr": "track SDR", "si_sdr": "SI-SDR"}
+_LABELS = {
+    "track_sdr": "track SDR",
+    "si_sdr": "SI-SDR",
+    "track_sdr_improvement": "SDRi",
+    "si_sdr_improvement": "SI-SDRi",
+}
 
 
 def label(metric: str) -> str:
@@ -70,6 +75,7 @@ def method(results: Results, tracks: int | None = None, whole: bool = True) -> s
     text = f"{', '.join(map(label, results.metrics))}: {results.protocol}."
     if whole:
         text += " Track SDR, SI-SDR: whole track."
+        text += " SDRi, SI-SDRi: those less the mixture's." * (IMPROVEMENTS[0] in results.whole_metrics)
     if channel := results.setup.get("channel"):
         text += f" At microphone {channel} only."
     if results.setup.get("permute"):
@@ -82,7 +88,7 @@ def method(results: Results, tracks: int | None = None, whole: bool = True) -> s
 
 
 def summary_table(results: Results) -> Table:
-    metrics = [*results.metrics, *WHOLE_TRACK]
+    metrics = [*results.metrics, *results.whole_metrics]
     rows: list[list[Cell]] = [
         [source, *(float(statistics.median(results.values(metric, source))) for metric in metrics)]
         for source in results.sources
@@ -92,7 +98,7 @@ def summary_table(results: Results) -> Table:
 
 
 def track_table(results: Results) -> Table:
-    metrics = [*results.metrics, *WHOLE_TRACK]
+    metrics = [*results.metrics, *results.whole_metrics]
     kinds = ["ground truth"] if any(scores.ground_truth != "stems" for scores in results.tracks.values()) else []
     rows: list[list[Cell]] = [
         [

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.aliases import forwarding
+from lightning_sep.networks import arrays
 from lightning_sep.separation import recording
 from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.separation.conditioning import as_samples
@@ -31,7 +32,8 @@ class Separator(Chain):
         outputs: the parts work on more outputs than there are sources, or in another order. This has for each output
             the index of the source that it is added to, which is how grouped heads stay exact.
         reference: the microphone, counted from 1, for a chain that gives one signal per source; see `adds_up`.
-        unordered: the sources come in any order, as after training with `permute`, so blocks are matched up.
+        unordered: the sources, or those named, come in any order, as after training with `permute`.
+        channels: the audio must have this many, because a network hears them all at once.
 
     `provenance` says how the weights were made, and is saved with them.
     """
@@ -39,10 +41,12 @@ class Separator(Chain):
     def forward(self, waveform: Tensor, context: Context | None = None) -> Tensor:
         """(batch, channel, sample) at the model's rate -> (batch, source, channel or 1, sample). Differentiable."""
         estimator: Any = self.estimator
-        if getattr(estimator, "hears_waveforms", False) and self.is_direct and not self.refiners:
-            return self.grouped(estimator.waveforms(waveform))  # what follows would only go to spectra and back
-        passed = ChainPass.of(self, waveform, context or _GIVEN.get())
-        return passed.waveforms(passed.filtered(passed.after()))
+        self.check_channels(waveform.shape[1])
+        with arrays.explaining(self.networks, waveform.shape[1]):
+            if getattr(estimator, "hears_waveforms", False) and self.is_direct and not self.refiners:
+                return self.grouped(estimator.waveforms(waveform))  # what follows would only go to spectra and back
+            passed = ChainPass.of(self, waveform, context or _GIVEN.get())
+            return passed.waveforms(passed.filtered(passed.after()))
 
     def separate(self, waveform: Waveform, sample_rate: int, context: Context | None = None) -> dict[str, Waveform]:
         """(channel, sample) at any rate -> {source: float32 (channel or 1, sample)}, in one block.

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_sep.devices import has_float64, needs_float64
-from lightning_sep.errors import LightningSepError
-from lightning_sep.networks import Estimator, Refiner
+from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.networks import Estimator, Refiner, arrays
 from lightning_sep.separation.parts import Chain
 from lightning_sep.spatial import Context, Estimate, SpatialStage
+from lightning_sep.spatial.exchange import unchanged
 from lightning_sep.spatial.front import Change, Changes
 
 
@@ -52,23 +53,37 @@ class ChainPass:
     def of(cls, separator: Chain, waveform: Tensor, context: Context | None = None) -> "ChainPass":
         """For (batch, channel, sample) at the chain's rate. It runs the STFT and the front stages."""
         separator.check_parts_fit()
+        separator.check_channels(waveform.shape[1])
         context = cls._completed(separator, context or Context(), waveform.shape[-1])
         if (context.reference or 0) > waveform.shape[1]:
             raise LightningSepError(f"reference={context.reference}: the audio has {waveform.shape[1]} channels")
+        if separator.passes_one_channel and context.reference not in (None, own := separator.estimators_microphone):
+            raise LightningSepError(f"the network answers at microphone {own}; for another, add spatial=mvdr or em")
         mixture, changes = separator.stft(waveform), []
         for stage in separator.front_stages:
+            if stage.key == "selection" and separator.hears_array:
+                warn("no microphones are left out, since the network hears them all")
+                continue
             prepared = needs_float64(stage.prepare)(mixture, context)
             mixture, context = prepared.mixture, prepared.context
             changes += [prepared.change] if prepared.change else []
         change = Changes(changes) if changes[1:] else next(iter(changes), None)
         return cls(separator, mixture, change, waveform.shape[-1], context)
 
+    def context_for(self, network: nn.Module) -> Context:
+        """A network that names `channels` hears them all, whatever the front stages."""
+        hears_all = arrays.channels_of(network) == self.mixture.shape[1]
+        return replace(self.context, heard=unchanged) if hears_all else self.context
+
     @property
     def first(self) -> Estimate:
         """The estimator's own estimate."""
         if not self._estimates:
-            estimator = self.separator.estimator
-            self._estimates = [_member(estimator, Estimator, "first_estimate")(estimator, self.mixture, self.context)]
+            estimator, estimate = (
+                self.separator.estimator,
+                _member(self.separator.estimator, Estimator, "first_estimate"),
+            )
+            self._estimates = [estimate(estimator, self.mixture, self.context_for(estimator))]
         return self._estimates[0]
 
     def after(self, network: int = -1) -> Estimate:
@@ -79,7 +94,7 @@ class ChainPass:
         if network >= len(self._estimates):
             refiner, given = self.separator.networks[network], (self.after(network - 1), self.before(network))
             self._estimates.append(
-                _member(refiner, Refiner, "next_estimate")(refiner, self.mixture, *given, self.context)
+                _member(refiner, Refiner, "next_estimate")(refiner, self.mixture, *given, self.context_for(refiner))
             )
         return self._estimates[network]
 

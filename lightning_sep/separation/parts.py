@@ -9,10 +9,10 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from lightning_sep.audio.stft import STFT
-from lightning_sep.errors import LightningSepError, some
-from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Network, Refiner
+from lightning_sep.errors import LightningSepError, some, unknown
+from lightning_sep.networks import ESTIMATORS, REFINERS, Estimator, Network, Refiner, arrays
 from lightning_sep.separation.limits import check_sizes
-from lightning_sep.settings import Size, check_value
+from lightning_sep.settings import Registry, Size, check_value
 from lightning_sep.spatial import (
     FRONT_STAGES,
     SPATIAL_STAGES,
@@ -43,6 +43,17 @@ def part_name(index: int) -> str:
     return f"refiner{index}" if index else "estimator"
 
 
+def indices_of(unordered: bool | Sequence[str] | None, sources: Sequence[str]) -> list[int]:
+    """Of the sources that may change places: all, none, or those named."""
+    if not unordered or unordered is True:
+        return list(range(len(sources))) if unordered else []
+    for name in sorted(set(unordered) - set(sources)):
+        raise LightningSepError(f"permute: {unknown('source', name, sources)}")
+    if len(set(unordered)) < 2:
+        raise LightningSepError(f"permute={list(unordered)}: name two or more sources that may change places")
+    return [index for index, name in enumerate(sources) if name in unordered]
+
+
 def front_stages_in(description: Mapping[str, Any]) -> list[dict[str, Any]]:
     """`front_end` is a list of front stages, or the settings of a lone alignment.
 
@@ -68,7 +79,8 @@ class Chain(nn.Module):
         outputs: Sequence[int] | None = None,
         front_stages: Iterable[FrontStage] = (),
         reference: int | None = None,
-        unordered: bool | None = None,
+        unordered: bool | Sequence[str] | None = None,
+        channels: int | None = None,
     ) -> None:
         super().__init__()
         check_source_names(sources)
@@ -84,7 +96,9 @@ class Chain(nn.Module):
         if self.outputs is not None and set(self.outputs) != set(range(len(sources))):
             raise LightningSepError(f"outputs={outputs}: expected the index of each of {len(sources)} sources")
         self.reference: int | None = check_value("reference", reference, Size | None)
-        self.unordered: bool | None = check_value("unordered", unordered, bool | None)
+        self.unordered: bool | list[str] | None = check_value("unordered", unordered, bool | list[str] | None)
+        self.channels: int | None = check_value("channels", channels, Size | None)
+        indices_of(self.unordered, self.sources)
         self.provenance: dict[str, Any] = {}
         self._nothing = torch.empty(0, device="cpu")  # remembers the device of a chain without weights
 
@@ -103,14 +117,25 @@ class Chain(nn.Module):
             for key, size in sizes.items():
                 if part.get(key, size) != size:
                     raise LightningSepError(f"network '{part.get('name')}' has {key}={part[key]}, the chain has {size}")
+        channels = description.get("channels")
+        array = {"channels": channels, "reference": description.get("reference") or 1}
+
+        def network(registry: Registry[Any], part: Mapping[str, Any]) -> Any:
+            hears_array = channels and arrays.names_channels(registry[part.get("name")])
+            return registry.build(part, **sizes, **array if hears_array else {})
+
+        estimator = network(ESTIMATORS, description["estimator"])
+        spatial = SPATIAL_STAGES.build(description["spatial"], **sizes, hop=stft.hop)
+        refiners = [network(REFINERS, refiner) for refiner in description["refiners"]]
         return cls(
             sources,
             sample_rate,
             stft,
-            ESTIMATORS.build(description["estimator"], **sizes),
-            SPATIAL_STAGES.build(description["spatial"], **sizes, hop=stft.hop),
-            [REFINERS.build(refiner, **sizes) for refiner in description["refiners"]],
+            estimator,
+            spatial,
+            refiners,
             front_stages=[FRONT_STAGES.build(stage) for stage in front],
+            channels=channels if channels in map(arrays.channels_of, [estimator, *refiners]) else None,
             **{key: description[key] for key in ("speeds", "outputs", "reference", "unordered") if key in description},
         )
 
@@ -123,6 +148,7 @@ class Chain(nn.Module):
             "outputs": list(self.outputs or []),
             "reference": self.reference,
             "unordered": self.unordered,
+            "channels": self.channels,
         }
         return {
             "sources": list(self.sources),
@@ -160,18 +186,49 @@ class Chain(nn.Module):
     @property
     def adds_up(self) -> bool:
         """Whether it gives images at every channel that add up to the input, or else one signal per source."""
-        return self.spatial.adds_up and all(stage.adds_up for stage in self.front_stages)
+        return self.spatial.adds_up and all(each.adds_up for each in self.front_stages) and not self.passes_one_channel
+
+    @property
+    def passes_one_channel(self) -> bool:
+        """Whether its output is that of an estimator which answers at one microphone."""
+        passes = self.spatial.takes_images and not self.refiners
+        return passes and arrays.answers_at_reference(self.estimator, self.stft, self.sample_rate, self.device)
+
+    @property
+    def microphone(self) -> int:
+        """Where it is trained and scored, if its output or the references have one channel."""
+        return self.reference or self.estimators_microphone
+
+    @property
+    def estimators_microphone(self) -> int:
+        own = getattr(self.estimator, "settings", {}).get("reference") if arrays.channels_of(self.estimator) else None
+        return own if isinstance(own, int) else self.reference or 1
+
+    @property
+    def hears_array(self) -> bool:
+        """Whether a network is made for a certain number of microphones, more than one."""
+        return (self.channels or arrays.likely_channels(self.networks) or 1) > 1
 
     @property
     def needs_true_delays(self) -> bool:
-        """Front stages, beamformers and fitted stages rely on the array, so they hear no other `speeds`."""
-        return bool(self.front_stages) or not (self.spatial.differentiable and self.adds_up)
+        """Whether a part relies on the array, and so must hear all its channels together and at their own speed."""
+        return bool(self.front_stages) or self.hears_array or not (self.spatial.differentiable and self.adds_up)
 
     @property
     def is_unordered(self) -> bool:
-        """Whether its outputs may change places from one call to the next. Older files say so in their provenance."""
+        """Whether its outputs may change places from one call to the next."""
+        return bool(self.movable)
+
+    @property
+    def movable(self) -> list[int]:
+        """The indices of the sources that may change places. Older files say so only in their provenance."""
         module = self.provenance.get("module")
-        return isinstance(module, dict) and bool(module.get("permute")) if self.unordered is None else self.unordered
+        released = isinstance(module, dict) and module.get("permute") is True
+        named = released if self.unordered is None else self.unordered
+        # Scoring may rename the sources, or add them up.
+        return (
+            [] if isinstance(named, list) and not set(named) <= set(self.sources) else indices_of(named, self.sources)
+        )
 
     @property
     def is_direct(self) -> bool:
@@ -187,6 +244,10 @@ class Chain(nn.Module):
         for key, own in (("sample_rate", self.sample_rate), ("hop", self.stft.hop)):
             if (given := getattr(self.spatial, "settings", {}).get(key, own)) != own:
                 raise LightningSepError(f"the spatial stage has {key}={given}, the chain has {own}")
+
+    def check_channels(self, present: int) -> None:
+        if self.channels not in (None, present):
+            raise LightningSepError(f"the model hears {self.channels} channels, and the audio has {present}")
 
     def with_refiners(self, count: int) -> Self:
         """A chain that shares this one's parts, up to its first `count` refiners."""

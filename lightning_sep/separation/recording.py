@@ -2,17 +2,17 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.errors import warn
 from lightning_sep.metrics.permutation import best_order, reordered
+from lightning_sep.networks.base import evaluating
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain_pass import ChainPass
 from lightning_sep.separation.conditioning import Conditioning, as_samples, restore_rate
@@ -29,7 +29,7 @@ Results = Iterator[tuple[Any, np.ndarray]]  # labels, and stems (variant, source
 class Piece:
     """What the parts get of a recording: `waveform`, (1, channel, sample), at their rate and on their device.
 
-    `cut` takes the same block and channels from other signals (..., channel, sample), and conditions them alike.
+    `cut` takes the same block and channels from other signals (..., channel or 1, sample), and conditions them alike.
     """
 
     waveform: Tensor
@@ -38,19 +38,6 @@ class Piece:
 
 
 Read = Callable[[Chain, Piece], Iterable[tuple[Any, Tensor]]]
-
-
-@contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """No dropout and no gradients, after which every submodule is back in the mode it had."""
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 def _convert(chain: Chain, samples: np.ndarray, sample_rate: int) -> Tensor:
@@ -87,7 +74,7 @@ def finished(chain: Chain, piece: Piece) -> list[tuple[None, Tensor]]:
     for speed in chain.speeds:
         heard = _convert(chain, samples, rate := round(chain.sample_rate * speed))
         found = torch.from_numpy(_restore(chain, forward(heard, piece.context.moved(0, speed)), heard, samples, rate))
-        total += reordered(found, best_order(found, total)) if chain.is_unordered else found
+        total += reordered(found, best_order(found, total, among=chain.movable)) if chain.movable else found
     return [(None, total / (1 + len(chain.speeds)))]
 
 
@@ -96,7 +83,8 @@ def _results(chain: Chain, block: np.ndarray, rate: int, start: int, context: Co
 
     def of(channels: np.ndarray | slice) -> Results:
         def cut(signals: np.ndarray) -> np.ndarray:
-            return conditioning.apply(signals[..., start : start + block.shape[-1]])[..., channels, :]
+            found = conditioning.apply(signals[..., start : start + block.shape[-1]])
+            return found if found.shape[-2] == 1 else found[..., channels, :]
 
         samples = conditioning.apply(block)[channels]
         piece, results = Piece(_convert(chain, samples, rate), context.moved(start / rate), cut), None

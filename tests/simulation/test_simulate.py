@@ -129,3 +129,38 @@ def test_transcripts_that_name_no_recording(material, tmp_path):
 def test_bad_settings_leave_nothing_behind(simulate, tmp_path, options, message):
     assert message in simulate(*options, status=1)
     assert not list(tmp_path.iterdir())
+
+
+def echoing(folder, places):
+    """Responses with a direct sound at 5 ms, an echo 20 ms after it, and a tail from 60 ms on."""
+    random, responses = np.random.default_rng(0), np.zeros((places, 2, 6000))
+    responses[..., 80], responses[..., 400] = 1.0, 0.5
+    responses[..., 1040:] = 0.01 * random.standard_normal((places, 2, 4960))
+    write_track(folder, {f"place{n}": response for n, response in enumerate(responses)}, 16000)
+    return ["--responses", folder, "--talkers", 2, "--valid", 0, "--test", 0, "--train", 1, "--variation", 0]
+
+
+def test_targets_are_the_direct_or_early_sound_and_the_mixture_stays(simulate, tmp_path):
+    options = echoing(tmp_path / "responses", 2)
+    (mixture, images), (_, direct), (other, early) = (
+        simulate(*options, *more, out=f"out{n}").tracks("train")[0].load()
+        for n, more in enumerate([[], ["--targets", "direct"], ["--targets", "early"]])
+    )
+    np.testing.assert_allclose(other, mixture, atol=2e-4)
+    np.testing.assert_allclose(early.sum(0), other, atol=1e-6)
+    order = list(open_corpus(tmp_path / "out0").sources)
+    direct, early, image = (each[order.index("speech1")] for each in (direct, early, images))
+    np.testing.assert_allclose(early[:, 320:], direct[:, 320:] + 0.5 * direct[:, :-320], atol=2e-4)
+    assert (image - early).std() > 0.1 * early.std()
+
+
+def test_with_few_measured_places_the_noise_is_diffuse(simulate, tmp_path):
+    corpus = simulate(*echoing(tmp_path / "responses", 3))
+    noise = corpus.tracks("train")[0].load()[1][corpus.sources.index("noise")]
+    assert abs(np.corrcoef(noise)[0, 1]) < 0.2  # from a place it would be the same at both microphones
+
+
+def test_talkers_stand_at_drawn_angles(simulate, tmp_path):
+    simulate("--array", "circle4", "--talkers", 2, "--apart", "100,120", "--train", 1, "--valid", 0, "--test", 0)
+    first, second = np.array(scenes(tmp_path / "out")[0]["positions"])
+    assert 100 <= np.degrees(np.arccos(first @ second)) <= 120

@@ -4,14 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from lightning_sep.data.grouping import remainder_name
-from lightning_sep.errors import LightningSepError, nearest_path
-from lightning_sep.files import read_yaml
+from lightning_sep.errors import LightningSepError
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file, pickles
-from lightning_sep.separation.storage.families import FAMILIES, YAML, Contents, Family
+from lightning_sep.separation.storage.families import FAMILIES, Contents, Family
 from lightning_sep.settings import Size, check_value
 
 # Their option: our setting, and their default, which for some differs between (BS-RoFormer, Mel-Band RoFormer).
@@ -42,13 +39,6 @@ _ONLY_IF_OFF = ("linear_transformer_depth", "use_pope", "stft_window_fn")
 _WEIGHT_KEYS = ("state", "state_dict", "model_state_dict")
 
 
-class _Loader(yaml.SafeLoader):
-    """Tuples are the one tag of Python's in these files."""
-
-
-_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.yaml_constructors["tag:yaml.org,2002:seq"])
-
-
 def weights_in(content: Any) -> Mapping[str, Any] | None:
     """The weights of a checkpoint, bare or not, if they are a RoFormer's."""
     if not isinstance(content, dict):
@@ -58,10 +48,6 @@ def weights_in(content: Any) -> Mapping[str, Any] | None:
         if all(str(name).startswith(wrapper) for name in state):
             state = {name.removeprefix(wrapper): value for name, value in state.items()}
     return state if any(str(name).startswith(("band_split.", "mask_estimators.")) for name in state) else None
-
-
-def config_beside(checkpoint: Path) -> Path | None:
-    return next(filter(Path.is_file, (checkpoint.with_suffix(suffix) for suffix in YAML)), None)
 
 
 def _estimator(options: dict[str, Any], mel: bool) -> dict[str, Any]:
@@ -98,14 +84,9 @@ def _sources(training: dict[str, Any], stems: int) -> tuple[list[str], int | Non
     return names, 1 - names.index(target)
 
 
-def _read(path: Path, state: Mapping[str, Any], config: Path | None) -> Separator:
-    if config is None:
-        raise LightningSepError(
-            f"{path}: a RoFormer needs its settings; put {path.stem}.yaml beside it, or give config=FILE"
-        )
-    if not config.is_file():
-        raise LightningSepError(f"{config}: no such configuration{nearest_path(config)}")
-    content = check_value(str(config), read_yaml(config, _Loader), dict[str, Any])
+def _read(contents: Contents, config: Path | None) -> Separator:
+    path, content = contents.path, contents.settings(config, "a RoFormer")
+    state = weights_in(contents.entries()) or {}
     try:
         model, audio, training, inference = (
             check_value(key, content.get(key) or {}, dict[str, Any])
@@ -138,4 +119,4 @@ class RoFormers(Family):
         return weights_in(contents.entries(read=False)) is not None
 
     def read(self, contents: Contents, config: Path | None) -> Separator:
-        return _read(contents.path, weights_in(contents.entries()) or {}, config)
+        return _read(contents, config)

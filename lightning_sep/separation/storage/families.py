@@ -5,21 +5,31 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from lightning_sep.errors import LightningSepError
+import yaml
+
+from lightning_sep.errors import LightningSepError, nearest_path
+from lightning_sep.files import read_yaml
 from lightning_sep.networks.adapters import merged
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file, pickles
-from lightning_sep.settings import Registry
+from lightning_sep.settings import Registry, check_value
 
 YAML = (".yaml", ".yml")
 _WEIGHT_PREFIX = "separator."
 
 
-class Contents:
-    """A pickle or a safetensors file, read as far as it is asked for."""
+class _Loader(yaml.SafeLoader):
+    """Tuples are the one tag of Python's in these files."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.is_yaml = path, path.suffix in YAML
+
+_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.yaml_constructors["tag:yaml.org,2002:seq"])
+
+
+class Contents:
+    """A pickle or a safetensors file, read as far as it is asked for. `sample_rate` is the user's word on it."""
+
+    def __init__(self, path: Path, sample_rate: int | None = None) -> None:
+        self.path, self.sample_rate, self.is_yaml = path, sample_rate, path.suffix in YAML
         self.is_pickle = not self.is_yaml and pickles.is_pickle(path)
 
     @cached_property
@@ -33,6 +43,20 @@ class Contents:
         if self.is_pickle or self.is_yaml:
             return self.header
         return model_file.tensors(self.path) if read else dict.fromkeys(model_file.index(self.path)[1])
+
+    def settings(self, config: Path | None, kind: str) -> dict[str, Any]:
+        """Those in the YAML file that belongs to it."""
+        if config is None:
+            advice = f"put {self.path.stem}.yaml beside it, or give config=FILE"
+            raise LightningSepError(f"{self.path}: {kind} needs its settings; {advice}")
+        if not config.is_file():
+            raise LightningSepError(f"{config}: no such configuration{nearest_path(config)}")
+        return check_value(str(config), read_yaml(config, _Loader), dict[str, Any])
+
+
+def config_beside(checkpoint: Path) -> Path | None:
+    names = (checkpoint.with_name(stem + suffix) for stem in (checkpoint.stem, "config") for suffix in YAML)
+    return next(filter(Path.is_file, names), None)
 
 
 class Family:

@@ -10,10 +10,10 @@ import torch
 from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.models import ON_HUB, PRETRAINED, TERMS, UNTRAINED, shipped
 from lightning_sep.networks.htdemucs import option_names
+from lightning_sep.separation import foreign  # noqa: F401 (it registers the families)
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.foreign import msst
 from lightning_sep.separation.storage import artifacts, builtin, hub, model_file, pickles
-from lightning_sep.separation.storage.families import Contents, family_of
+from lightning_sep.separation.storage.families import Contents, config_beside, family_of
 
 
 def read_checkpoint(path: Path, mmap: bool = True) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def _in_folder(folder: Path) -> Path:
 
 @dataclass(frozen=True)
 class Located:
-    """A model's files on this machine, and names that find the same on any other. `config` is a RoFormer's."""
+    """A model's files on this machine, and names that find the same on any other. `config` is a YAML file."""
 
     path: Path
     name: str
@@ -48,8 +48,11 @@ class Located:
         digests = [artifacts.digest(path) for path in (self.path, *others, self.config) if path]
         return hashlib.sha256("".join(digests).encode()).hexdigest()[:16] if digests[1:] else digests[0]
 
-    def read(self) -> Separator:
-        separator = family_of(contents := Contents(self.path)).read(contents, self.config)
+    def read(self, sample_rate: int | None = None) -> Separator:
+        """`sample_rate` is for files that do not name theirs."""
+        separator = family_of(contents := Contents(self.path, sample_rate)).read(contents, self.config)
+        if sample_rate not in (None, separator.sample_rate):
+            raise LightningSepError(f"sample_rate={sample_rate}: {self.path} works at {separator.sample_rate} Hz")
         if self.name.startswith(hub.PREFIX):
             page = f"huggingface.co/{hub.Reference.parse(self.name).repository}"
             separator.provenance.setdefault("terms", f"the weights are under the terms stated at {page}")
@@ -59,10 +62,15 @@ class Located:
         return separator
 
 
+def is_untrained(model: object) -> bool:
+    """A run directory called `guided` opened by that name before there was such a model, and still does."""
+    return model in UNTRAINED and not (model == "guided" and Path("guided", model_file.FILE_NAME).is_file())
+
+
 def _local(model: str | Path) -> Path:
     if str(model).startswith(artifacts.PREFIX):
         return artifacts.fetch(str(model))
-    if model in UNTRAINED:
+    if is_untrained(model):
         raise LightningSepError(f"{model}: fits each recording afresh, so it has no weights and no file")
     if isinstance(model, str) and (file := shipped(model)):
         return file
@@ -88,9 +96,11 @@ def resolve(model: str | Path, config: str | Path | None = None) -> Located:
         name = str(path.absolute())
     if not family_of(Contents(path)).needs_config:
         if config is not None:
-            raise LightningSepError(f"config={config}: is for a RoFormer's checkpoint; {model} holds its own settings")
+            raise LightningSepError(
+                f"config={config}: is for a RoFormer's or ESPnet's checkpoint; {model} holds its own settings"
+            )
     elif config is None:
-        found = hub.config_for(pinned) if pinned else msst.config_beside(path)
+        found = hub.config_for(pinned) if pinned else config_beside(path)
         config = str(found) if found else None
     if config is None:
         return Located(path, name)
@@ -106,13 +116,18 @@ def locate(model: str | Path) -> Path:
     return resolve(model).path
 
 
-def load(model: str | Path, device: str | torch.device = "cpu", config: str | Path | None = None) -> Separator:
-    """A separator from a name, a model file, a run directory, a Lightning checkpoint, or Demucs's or MSST's files.
+def load(
+    model: str | Path,
+    device: str | torch.device = "cpu",
+    config: str | Path | None = None,
+    sample_rate: int | None = None,
+) -> Separator:
+    """A separator from a name, a model file, a run directory, a checkpoint, or Demucs's, MSST's or ESPnet's files.
 
-    Those may also be at `hf:OWNER/REPO[/FILE][@REVISION]`, and ours at `wandb:ENTITY/PROJECT/NAME:ALIAS`. `config` is a
-    RoFormer's YAML file, unless it lies beside the checkpoint under the same name.
+    Those may also be at `hf:OWNER/REPO[/FILE][@REVISION]`, and ours at `wandb:ENTITY/PROJECT/NAME:ALIAS`. `config` is
+    MSST's or ESPnet's YAML file, unless it lies beside the checkpoint, and `sample_rate` is for one that names none.
     A folder that has a built-in model's name is `./NAME`, or a `Path`.
     """
-    if model in UNTRAINED:
+    if is_untrained(model):
         return builtin.model_based(str(model)).to(device)
-    return resolve(model, config).read().to(device)
+    return resolve(model, config).read(sample_rate).to(device)

@@ -129,13 +129,14 @@ def around(
     n_fft: Any,
     terms: str,
     origin: Path,
+    **more: Any,
 ) -> Separator:
-    """The chain for another project's network. Its STFT serves only a spatial stage that is chosen later."""
+    """The chain for another project's network. Unless `more` has an STFT, that serves only a later spatial stage."""
     stft = {"n_fft": n_fft, "hop": n_fft // 4 if isinstance(n_fft, int) else None, "window": "hann"}
     chain = {"sources": sources, "sample_rate": rate, "stft": stft, "estimator": estimator, "refiners": []}
     saved = {
         "format_version": FORMAT_VERSION,
-        "chain": {**chain, "spatial": {"name": "direct"}},
+        "chain": {**chain, "spatial": {"name": "direct"}, **more},
         "provenance": {"terms": terms},
     }
     return assemble(saved, {f"estimator.{name}": tensor for name, tensor in weights.items()}, origin)

@@ -1,20 +1,22 @@
 """Separating the validation tracks while training, and logging their scores."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
-from lightning_sep.metrics.permutation import best_order, reordered
+from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.metrics.permutation import best_order, log_error, reordered, unlikeness
 from lightning_sep.metrics.protocol import Metric, get_protocol
+from lightning_sep.metrics.ratios import si_sdr
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
 from lightning_sep.settings import Count, checked
 from lightning_sep.training.cluster import gather
-from lightning_sep.training.modules.batches import as_given, validate
+from lightning_sep.training.modules.batches import alike, validate
 
 _CLIP_SECONDS = 6
 
@@ -22,9 +24,9 @@ _CLIP_SECONDS = 6
 class SeparationScores(Callback):
     """Runs the module's chain on each validation or test track, and logs the median over tracks of:
 
-    - `val/sdr/<source>`: SDR after the last spatial stage, and likewise any other of `metrics`;
+    - `val/sdr/<source>`: SDR after the last spatial stage, and likewise any other of `metrics`, such as `si_sdr`;
     - `val/sdr_before/<source>`: SDR with a single-channel Wiener mask in that stage's place;
-    - `val/sdr`, `val/sdr_before`: their means over sources.
+    - `val/sdr`, `val/sdr_before`: their means over the sources, except those in `leave_out`.
 
     `ModelCheckpoint` and `EarlyStopping` can monitor any of them. A source that is silent in a track is left out.
     The default `protocol` scores each track as one window, so its SDR is the whole-track SDR; "v4" is museval's.
@@ -33,18 +35,29 @@ class SeparationScores(Callback):
     @checked
     def __init__(
         self,
-        metrics: Sequence[Metric] = ("sdr",),
+        metrics: Sequence[Literal[Metric, "si_sdr"]] = ("sdr",),
         protocol: str = "v3",
         round_references: bool = False,
         examples: Count = 0,
+        leave_out: Sequence[str] = (),
     ) -> None:
+        self.leave_out = list(leave_out)
         self.protocol = get_protocol(protocol, round_references=round_references)
         self.metrics, self.examples = list(metrics), examples
         self.clips: list[tuple[str, dict[str, np.ndarray]]] = []  # of this rank's first `examples` tracks
         self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
 
+    def counted(self, sources: Sequence[str]) -> list[int]:
+        """The indices of the sources in the means. A corpus need not have a noise to leave out."""
+        for name in set(self.leave_out) - {*sources, "noise"}:
+            raise LightningSepError(f"scores.leave_out: {unknown('source', name, sources)}")
+        if not (counted := [index for index, name in enumerate(sources) if name not in self.leave_out]):
+            raise LightningSepError("scores.leave_out: leaves no source to score")
+        return counted
+
     def names(self, sources: Sequence[str]) -> list[str]:
         """What is logged for validation."""
+        self.counted(sources)
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
@@ -54,11 +67,13 @@ class SeparationScores(Callback):
         return bool(self.metrics)
 
     def _score(self, separator: Separator, name: str, track: Batch, separated: Tensor) -> dict[str, list[float]]:
-        waveform, references = (as_given(separator, track[key][0]) for key in ("mixture", "sources"))
+        separated, waveform, references = alike(separator, separated, track["mixture"][0], track["sources"][0])
 
         def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
-            found = self.protocol.score(references, stems, separator.sample_rate, metrics)
-            return {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
+            windowed = [metric for metric in metrics if metric != "si_sdr"]
+            found = self.protocol.score(references, stems, separator.sample_rate, windowed) if windowed else {}
+            scores = {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
+            return scores | ({"si_sdr": si_sdr(references, stems).tolist()} if "si_sdr" in metrics else {})
 
         stems = separated[0]
         if len(self.clips) < self.examples:
@@ -95,8 +110,9 @@ class SeparationScores(Callback):
             stems = outputs.get("stems") if isinstance(outputs, dict) and len(names) == 1 else None
             stems = validate(separator, track, None, True)[1] if stems is None else stems
             assert stems is not None
-            if getattr(pl_module, "permute", False) or separator.is_unordered:
-                order = best_order(stems[:1], as_given(separator, track["sources"]))
+            if movable := getattr(pl_module, "movable", None) or separator.movable:
+                own, references = alike(separator, stems[:1], track["sources"])
+                order = best_order(own, references, unlikeness if "si_sdr" in self.metrics else log_error, movable)
                 stems = reordered(stems, order.expand(len(stems), -1))
             self.tracks.append((name, self._score(separator, name, track, stems)))
 
@@ -110,9 +126,9 @@ class SeparationScores(Callback):
         for score in self.tracks[0][1]:
             medians = median(np.array([scores[score] for _, scores in self.tracks]), axis=0)
             values = {f"/{source}": value for source, value in zip(separator.sources, medians, strict=True)}
-            for suffix, value in {"": mean(medians), **values}.items():
+            for suffix, value in {"": mean(medians[self.counted(separator.sources)]), **values}.items():
                 # Every rank has the same value, which the maximum leaves exact.
-                shown = (score, suffix) == ("sdr", "")
+                shown = score in ("sdr", "si_sdr") and not suffix
                 pl_module.log(
                     f"{prefix}/{score}{suffix}", float(value), prog_bar=shown, sync_dist=True, reduce_fx="max"
                 )

@@ -80,7 +80,7 @@ def schema_for(config: Config) -> Schema:
         "imports": list[str] | None,
         "callbacks": dict[str, dict[str, Any] | None] | None,
         "data": {
-            **_arguments(SeparationDataModule, "seed"),
+            **_arguments(SeparationDataModule, "seed", "reference"),
             "augment": _arguments(Augmentation),
             "chime": None if chime is None else _arguments(Selection),
         },
@@ -115,6 +115,7 @@ def schema_for(config: Config) -> Schema:
             "digest": str,
             "artifact": str | None,
             "config": str,
+            "sample_rate": Size,
             "guessed": list[tuple[str, list[str]]],
         },
         "checkpoint": {

@@ -9,21 +9,23 @@ from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
 from lightning_sep.audio.stft import power
+from lightning_sep.data.augmentation import AGAINST_GEOMETRY
 from lightning_sep.data.datasets import Batch, unpadded
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.metrics.permutation import best_order, reordered
-from lightning_sep.networks import Network
+from lightning_sep.networks import Network, arrays
 from lightning_sep.networks.adapters import add_adapters
+from lightning_sep.networks.base import evaluating
 from lightning_sep.networks.features import mixture_spectrum
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.chain_pass import ChainPass
-from lightning_sep.separation.recording import evaluating
+from lightning_sep.separation.parts import indices_of
 from lightning_sep.separation.storage import model_file
 from lightning_sep.settings import Registry
 from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.training.cluster import gather
 from lightning_sep.training.internals import ChoosingModule
-from lightning_sep.training.modules.batches import Passed, context_of, is_long, validate, with_context
+from lightning_sep.training.modules.batches import Passed, alike, context_of, is_long, validate, with_context
 from lightning_sep.training.modules.step_losses import StepLosses
 from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import parameter_groups
@@ -47,7 +49,8 @@ class SeparationModule(ChoosingModule):
 
     settings: dict[str, Any]
     takes_groups = False  # whether the cost is on the sources, and so allows a chain with `outputs`
-    permute = False  # whether each item's sources are matched to the outputs in the order that fits best
+    permute: bool | list[str] = False  # all sources or those named go to the outputs in the order that fits best
+    needs_images = False  # whether the cost needs the sources in as many channels as the mixture
     statistics_frames = 100_000
     steps_needed: int | None = None  # for a network that `fit_statistics` trains completely
 
@@ -80,6 +83,11 @@ class SeparationModule(ChoosingModule):
         """The network being trained."""
         return self.separator.networks[self.part]
 
+    @property
+    def movable(self) -> list[int]:
+        """The indices of the sources that `permute` lets change places."""
+        return indices_of(self.permute, self.separator.sources)
+
     def require(self, kind: type[Kind]) -> Kind:
         """The network being trained, which must be of this kind."""
         if not isinstance(self.network, kind):
@@ -102,7 +110,8 @@ class SeparationModule(ChoosingModule):
     def spectra(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The mixture and the sources' images, complex, changed alike by the front stages."""
         passed, images = self.chain_pass(batch), self.separator.stft(batch["sources"])
-        return passed.mixture, passed.alignment.apply(images) if passed.alignment else images
+        changed = passed.alignment and images.shape[2] == batch["mixture"].shape[1]
+        return passed.mixture, passed.alignment.apply(images) if passed.alignment and changed else images
 
     @torch.no_grad()
     def input_spectra(self, mixture: Tensor, passed: ChainPass | None = None) -> Tensor:
@@ -137,10 +146,18 @@ class SeparationModule(ChoosingModule):
         masks = ratio_mask(passed.after(self.part).psd)
         estimates = masks * power(passed.mixture).mean(dim=1, keepdim=True).sqrt()
         targets = power(self.separator.stft(batch["sources"])).mean(dim=2).sqrt()
-        ordered = {**batch, "sources": reordered(batch["sources"], best_order(targets, estimates))}
+        ordered = {**batch, "sources": reordered(batch["sources"], best_order(targets, estimates, among=self.movable))}
         return Passed(ordered, passed) if isinstance(batch, Passed) else ordered
 
+    def _fit_for_cost(self, batch: Batch) -> Batch:
+        """If the cost needs images and the sources are known at one microphone, it learns from that one alone."""
+        if not self.needs_images or batch["sources"].shape[2] == batch["mixture"].shape[1]:
+            return batch
+        heard = [key for key in ("mixture", "context") if batch.get(key) is not None]
+        return {**batch, **{key: alike(self.separator, batch[key], batch["sources"])[0] for key in heard}}
+
     def _loss_of(self, batch: Batch) -> Tensor:
+        batch = self._fit_for_cost(batch)
         batch = self.in_best_order(batch) if self.permute else batch
         return self.padded_loss(batch) if "lengths" in batch else self.loss(batch)
 
@@ -154,13 +171,14 @@ class SeparationModule(ChoosingModule):
 
     def fit_statistics(self, batches: Iterable[Batch]) -> None:
         """Set the network's buffers from training batches."""
-        mixtures = (self.chain_pass(batch).mixture for batch in self.up_to_statistics_frames(batches))
-        self.network.fit_statistics((self.input_spectra(each), self.separator.heard(each)) for each in mixtures)
+        passes = map(self.chain_pass, self.up_to_statistics_frames(batches))
+        pairs = ((self.input_spectra(p.mixture, p), p.context_for(self.network).heard(p.mixture)) for p in passes)
+        self.network.fit_statistics(pairs)
 
     def up_to_statistics_frames(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The first batches, with padded ones taken apart."""
         seen = 0
-        for batch in batches:
+        for batch in map(self._fit_for_cost, batches):
             for part in self.utterances(batch) if "lengths" in batch else [batch]:
                 yield part
                 seen += len(part["mixture"]) * (1 + math.ceil(part["mixture"].shape[-1] / self.separator.stft.hop))
@@ -185,6 +203,9 @@ class SeparationModule(ChoosingModule):
             own = getattr(self.separator, name)
             if getattr(data, name, own) != own:
                 raise LightningSepError(f"the model has {name}={own} but the data has {getattr(data, name)}")
+        if getattr(data, "reference", None) not in (None, own := self.separator.microphone):
+            raise LightningSepError(f"the model has reference={own} but the data has {getattr(data, 'reference', 1)}")
+        indices_of(self.permute, self.separator.sources)
 
     def on_train_start(self) -> None:
         data: Any = getattr(self.trainer, "datamodule", None)
@@ -192,7 +213,14 @@ class SeparationModule(ChoosingModule):
         provenance = self.separator.provenance
         provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
         if self.permute or (self.separator.is_unordered and self.part == 0):  # a refiner fixes no order
-            self.separator.unordered = bool(self.permute)
+            self.separator.unordered = self.permute
+        if (channels := getattr(data, "channels", None)) and channels == arrays.channels_of(self.network):
+            self.separator.channels = channels
+        if getattr(data, "reference", None) or self.separator.passes_one_channel:
+            self.separator.reference = self.separator.microphone
+        spoiling = data.augmentation.in_use(*AGAINST_GEOMETRY) if hasattr(data, "augmentation") else []
+        if spoiling and self.separator.hears_array:
+            warn(f"the network hears the whole array, whose geometry {', '.join(spoiling)} will not keep; set to 0")
         if not self.needs_statistics():
             return
         # One rank fits and the others copy: eigenvectors computed apart could differ by more than rounding.

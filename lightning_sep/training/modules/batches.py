@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,7 +28,7 @@ def with_context(chain: Chain, item: Batch) -> Batch:
         return item
     names = [name.casefold() for name in chain.sources]
     sources = torch.nn.functional.pad(item["sources"], (count, 0))
-    sources[:, names.index("noise") if "noise" in names else -1, :, :count] = context
+    sources[:, names.index("noise") if "noise" in names else -1, :, :count] = alike(chain, context, sources)[0]
     longer = {"mixture": torch.cat([context, item["mixture"]], dim=-1), "sources": sources}
     if "lengths" in item:
         longer |= {"lengths": item["lengths"] + count, "sizes": [sources.shape[-1]]}  # type: ignore[dict-item]
@@ -36,13 +37,15 @@ def with_context(chain: Chain, item: Batch) -> Batch:
 
 def context_of(chain: Chain, batch: Batch) -> Context:
     """Targets have to be at a known microphone, so the parts do not get to choose one."""
-    reference = None if chain.adds_up else chain.reference or 1
+    reference = None if chain.adds_up else chain.microphone
     return Context(noise_seconds=batch.get("noise_seconds", 0.0), reference=reference)
 
 
-def as_given(chain: Chain, signals: Tensor) -> Tensor:
-    """True signals (..., channel, sample) in the channels that the chain gives."""
-    return signals if chain.adds_up else signals.narrow(-2, (chain.reference or 1) - 1, 1)
+def alike(chain: Chain, *signals: Tensor) -> list[Tensor]:
+    """(..., channel, sample) as they are, or all at the chain's microphone if any of them has only that."""
+    if len({each.shape[-2] for each in signals}) == 1:
+        return list(signals)
+    return [each if each.shape[-2] == 1 else each.narrow(-2, chain.microphone - 1, 1) for each in signals]
 
 
 def is_long(chain: Chain, batch: Batch) -> bool:
@@ -64,12 +67,18 @@ def validate(
     losses: list[float] = []
     mixture, sources = (heard[key][0].float().cpu().numpy() for key in ("mixture", "sources"))
 
+    def cut(piece: Piece, signals: np.ndarray) -> Tensor:
+        return torch.from_numpy(piece.cut(signals)).to(chain.device)[None]
+
     def read(chain: Chain, piece: Piece) -> list[tuple[None, Tensor]]:
         passed = ChainPass.of(chain, piece.waveform, piece.context)
         if loss:
-            block = {"mixture": piece.waveform, "sources": torch.from_numpy(piece.cut(sources)).to(chain.device)[None]}
+            block = {"mixture": piece.waveform, "sources": cut(piece, sources)}
             others = {key: each.to(chain.device) if isinstance(each, Tensor) else each for key, each in extras.items()}
-            losses.append(float(loss(Passed({**others, **block}, passed))))
+            if len(sources[0]) == len(mixture) or piece.waveform.shape[1] == len(mixture):
+                losses.append(float(loss(Passed({**others, **block}, passed))))
+            else:  # the reference microphone may be in another group of channels
+                losses.append(float(loss({**others, **block, "mixture": cut(piece, mixture[[chain.microphone - 1]])})))
         stages = (chain.spatial, RatioMask()) if separate else ()
         stems = [passed.waveforms(passed.filtered(passed.after(), stage)) for stage in stages]
         return [(None, torch.cat(stems))] if stems else []

@@ -51,6 +51,8 @@ def discriminative_loss(
 class CNNAutoencoderModule(SeparationModule):
     """See `discriminative_loss`. An excerpt is cut into patches, of which `patches_per_excerpt` or all are used."""
 
+    needs_images = True
+
     @checked
     def __init__(
         self,
@@ -62,7 +64,7 @@ class CNNAutoencoderModule(SeparationModule):
         beta_vocals: NonNegative = 0.03,
         against: Literal["estimates", "targets"] = "estimates",
         patches_per_excerpt: Size | None = None,
-        permute: bool = False,
+        permute: bool | list[str] = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
         self.permute = permute

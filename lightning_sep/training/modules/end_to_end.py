@@ -7,12 +7,14 @@ from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
 from lightning_sep.errors import LightningSepError
+from lightning_sep.metrics.filtered import filtered_sdr
 from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.parts import indices_of
 from lightning_sep.settings import Positive, checked
 from lightning_sep.spatial import DirectEstimates
 from lightning_sep.training.modules.base import MODULES, SeparationModule
-from lightning_sep.training.modules.batches import as_given
+from lightning_sep.training.modules.batches import Passed, alike
 
 
 def negative_sdr(estimates: Tensor, targets: Tensor, mixture: Tensor, floor: float) -> Tensor:
@@ -31,6 +33,32 @@ def relative_l1(estimates: Tensor, targets: Tensor, mixture: Tensor) -> Tensor:
     return ((estimates - targets).flatten(2).abs().sum(dim=2) / scale).mean()
 
 
+def _mean_of_audible(losses: Tensor, targets: Tensor) -> Tensor:
+    """A silent target has no scale-invariant score."""
+    audible = targets.reshape(*losses.shape, -1).any(dim=-1)
+    return torch.where(audible, losses, 0).sum() / audible.sum().clamp_min(1)
+
+
+def negative_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
+    """10 log10(‖ŝ - as‖² / ‖as‖²) with the best gain a (Le Roux et al., 2019).
+
+    (batch, source, ...) twice -> (batch, source)
+    """
+    estimates, targets = (
+        torch.nn.functional.normalize(each.flatten(2), dim=2, eps=1e-20) for each in (estimates, targets)
+    )
+    gain = (estimates * targets).sum(dim=2, keepdim=True)
+    return 10 * (((estimates - gain * targets).square().sum(dim=2) + 1e-8) / (gain[..., 0].square() + 1e-8)).log10()
+
+
+def negative_filtered_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
+    """It forgives a delay and a colouring. (batch, source, channel, sample) twice -> (batch, source)"""
+    return -filtered_sdr(targets, estimates).nan_to_num(0).mean(dim=2).float()
+
+
+_INVARIANT = {"si_sdr": negative_si_sdr, "filtered_sdr": negative_filtered_sdr}
+
+
 @MODULES.register("end_to_end")
 class EndToEndModule(SeparationModule):
     """A loss on the separated sources, for an estimator or a refiner of any kind.
@@ -39,8 +67,8 @@ class EndToEndModule(SeparationModule):
         through_spatial: separate with the chain's spatial stage. Otherwise the network's own complex estimates are
             scored, or the Wiener mask of its PSDs.
         domain: compare `waveform`s, the complex `images`, or `both`, as Luo and Yu do.
-        cost, floor: `negative_sdr` with its floor, or `relative_l1`.
-        permute: take the order of sources with the least cost, for each item.
+        cost, floor: `negative_sdr` with its floor, `relative_l1`, `negative_si_sdr` or `negative_filtered_sdr`.
+        permute: for each item, take the order with the least cost: of all sources, or of those named.
     """
 
     takes_groups = True
@@ -53,9 +81,9 @@ class EndToEndModule(SeparationModule):
         optimizer: dict[str, Any] | None = None,
         through_spatial: bool = True,
         domain: Literal["waveform", "images", "both"] = "waveform",
-        cost: Literal["sdr", "l1"] = "sdr",
+        cost: Literal["sdr", "l1", "si_sdr", "filtered_sdr"] = "sdr",
         floor: Positive = 0.01,
-        permute: bool = False,
+        permute: bool | list[str] = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
         self.permute = permute
@@ -63,6 +91,9 @@ class EndToEndModule(SeparationModule):
             raise LightningSepError(
                 f"{type(self.separator.spatial).__name__} passes no gradient; set model.module.through_spatial=false"
             )
+        if cost == "filtered_sdr" and domain != "waveform":
+            raise LightningSepError("cost=filtered_sdr compares waveforms; set model.module.domain=waveform")
+        indices_of(permute, self.separator.sources)
         self.through_spatial, self.domain, self.cost, self.floor = through_spatial, domain, cost, floor
 
     def in_best_order(self, batch: Batch) -> Batch:
@@ -75,10 +106,14 @@ class EndToEndModule(SeparationModule):
             least = self.floor * mixture.flatten(1).square().sum(dim=1) + 1e-20
 
             def cost(first: Tensor, second: Tensor) -> Tensor:
+                if self.cost in _INVARIANT:
+                    return _INVARIANT[self.cost](second[:, None], first[:, None])[:, 0]
                 error = (first - second).flatten(1)
                 return error.abs().sum(dim=1) if self.cost == "l1" else (error.square().sum(dim=1) + least).log()
 
-            targets = reordered(targets, best_order(targets, estimates, cost))
+            targets = reordered(targets, best_order(targets, estimates, cost, self.movable))
+        if self.cost in _INVARIANT:
+            return _mean_of_audible(_INVARIANT[self.cost](estimates, targets), targets)
         if self.cost == "l1":
             return relative_l1(estimates, targets, mixture)
         return negative_sdr(estimates, targets, mixture, self.floor)
@@ -87,7 +122,8 @@ class EndToEndModule(SeparationModule):
         separator, waveform, network = self.separator, batch["mixture"], cast(Any, self.network)
         direct = separator.is_direct or not (self.through_spatial or separator.front_stages)
         if getattr(network, "hears_waveforms", False) and direct and self.domain == "waveform" and self.training:
-            return self._compare(separator.grouped(network.waveforms(waveform)), batch["sources"], waveform)
+            stems = separator.grouped(network.waveforms(waveform))
+            return self._compare(*alike(separator, stems, batch["sources"], waveform))
         passed = self.chain_pass(batch)
         if self.through_spatial:
             filtered = passed.filtered(passed.after(self.part))
@@ -95,11 +131,12 @@ class EndToEndModule(SeparationModule):
             filtered = passed.filtered(passed.after(self.part) if self.part else passed.first, DirectEstimates())
         losses = []
         if self.domain != "images":
-            targets, mixture = (as_given(separator, each) for each in (batch["sources"], waveform))
-            losses.append(self._compare(passed.waveforms(filtered), targets, mixture))
+            losses.append(self._compare(*alike(separator, passed.waveforms(filtered), batch["sources"], waveform)))
         if self.domain != "waveform":
-            targets = separator.stft(batch["sources"])
-            targets = passed.alignment.apply(targets) if passed.alignment else targets
-            signals = separator.grouped(cast(Tensor, filtered.images)), targets, passed.mixture[:, None]
-            losses.append(self._compare(*map(passed.at_reference, signals)))
+            images, targets = separator.grouped(cast(Tensor, filtered.images)), self.spectra(Passed(batch, passed))[1]
+            if images.shape[2] == targets.shape[2] and separator.adds_up:
+                losses.append(self._compare(images, targets, passed.mixture))
+            else:
+                signals = alike(separator, passed.waveforms(filtered), batch["sources"], waveform)
+                losses.append(self._compare(*map(separator.stft, signals)))
         return torch.stack(losses).sum()

@@ -42,6 +42,8 @@ class GraisModule(SeparationModule):
         statistics_frames, nmf_iterations: the frames from which the NMF bases are learnt, and their updates.
     """
 
+    needs_images = True
+
     @checked
     def __init__(
         self,
@@ -54,7 +56,7 @@ class GraisModule(SeparationModule):
         frames_per_excerpt: Size | None = None,
         statistics_frames: Size = 20_000,
         nmf_iterations: Size = 100,
-        permute: bool = False,
+        permute: bool | list[str] = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
         self.permute = permute

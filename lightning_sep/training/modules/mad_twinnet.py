@@ -64,6 +64,8 @@ class MaDTwinNetModule(SeparationModule):
         sequences_per_excerpt: train on this many of each channel's sequences, or on all.
     """
 
+    needs_images = True
+
     @checked
     def __init__(
         self,
@@ -76,7 +78,7 @@ class MaDTwinNetModule(SeparationModule):
         target: Literal["masked", "magnitude"] = "masked",
         clip: bool = True,
         sequences_per_excerpt: Size | None = None,
-        permute: bool = False,
+        permute: bool | list[str] = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
         self.permute = permute

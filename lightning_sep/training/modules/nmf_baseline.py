@@ -22,6 +22,7 @@ class NMFBaselineModule(SeparationModule):
     """Fits the first source's model to `statistics_frames` frames. The loss says how well its bases explain speech."""
 
     steps_needed = 1  # Lightning validates and saves only after a step
+    needs_images = True
 
     @checked
     def __init__(

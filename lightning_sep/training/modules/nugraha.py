@@ -31,6 +31,8 @@ class NugrahaModule(SeparationModule):
             front end and the EM run once per stage and not once per epoch.
     """
 
+    needs_images = True
+
     @checked
     def __init__(
         self,
@@ -42,7 +44,7 @@ class NugrahaModule(SeparationModule):
         frames_per_excerpt: Size | None = None,
         statistics_frames: Size = 100_000,
         memory_gb: NonNegative = 0.0,
-        permute: bool = False,
+        permute: bool | list[str] = False,
     ) -> None:
         super().__init__(separator, part, optimizer)
         self.permute = permute

@@ -10,43 +10,53 @@ from lightning import Callback, LightningModule, Trainer
 
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.files import read_text, write_text
-from lightning_sep.metrics.ratios import track_sdr
+from lightning_sep.metrics.permutation import best_order, reordered, unlikeness
+from lightning_sep.metrics.ratios import si_sdr, track_sdr
 from lightning_sep.metrics.statistics import median
 from lightning_sep.progress import progress
 from lightning_sep.separation.chain import Separator
 from lightning_sep.training.cluster import gather, is_first_rank, say
-from lightning_sep.training.modules.batches import as_given, context_of, with_context
+from lightning_sep.training.modules.batches import alike, context_of, with_context
 from lightning_sep.training.signals import Signals
 
 
 def validation_sdr(
-    separator: Separator, data: SeparationDataModule, trainer: Trainer | None = None
+    separator: Separator, data: SeparationDataModule, trainer: Trainer | None = None, invariant: bool = False
 ) -> dict[str, float]:
-    """The median whole-track SDR of each source. With a `trainer`, all its ranks call this and share the tracks."""
+    """Each source's median whole-track SDR, or SI-SDR. With a `trainer`, all ranks call this and share the tracks."""
     rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
     batches = progress(data.validation_batches(rank, ranks), "Validating", len(data.valid_tracks[rank::ranks]))
     scores = []
     for batch in batches:
-        heard, sources = with_context(separator, batch), as_given(separator, batch["sources"][0])
+        heard, sources = with_context(separator, batch), batch["sources"]
         stems = separator.stems(heard["mixture"][0], data.sample_rate, context_of(separator, heard), seconds=None)
-        scores.append(track_sdr(sources, stems[..., -sources.shape[-1] :]).tolist())
+        found, sources = alike(separator, torch.from_numpy(stems)[None, ..., -sources.shape[-1] :], sources)
+        if separator.movable:
+            found = reordered(found, best_order(found, sources, unlikeness, separator.movable))
+        scores.append((si_sdr if invariant else track_sdr)(sources[0], found[0]).tolist())
     scores = [track for part in gather(trainer, scores) for track in part] if trainer else scores
     return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
 
 
-def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = ()) -> str:
+def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = (), invariant: bool = False) -> str:
     values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
-    return f"Validation SDR {when} (dB; whole track, median over tracks): {values}"
+    return f"Validation {'SI-' * invariant}SDR {when} (dB; whole track, median over tracks): {values}"
 
 
 class BeforeAndAfter(Callback):
     """`start` is the chain that the run starts from, or None if it has been trained on already."""
 
     def __init__(
-        self, path: Path, data: SeparationDataModule, start: Separator | None, new: Sequence[str], signals: Signals
+        self,
+        path: Path,
+        data: SeparationDataModule,
+        start: Separator | None,
+        new: Sequence[str],
+        signals: Signals,
+        invariant: bool = False,
     ) -> None:
         self.path, self.data, self.start, self.new = path, data, start, new
-        self.signals = signals
+        self.signals, self.invariant = signals, invariant
         self._fitting: Trainer | None = None
         self.device = torch.device("cpu")  # without a trainer
 
@@ -56,13 +66,13 @@ class BeforeAndAfter(Callback):
     def _score(self, when: str, separator: Separator, trainer: Trainer | None) -> None:
         device = trainer.strategy.root_device if trainer else self.device
         with self.signals.interruptible(f"stopped in the validation {when} fine-tuning"):
-            scores = validation_sdr(separator.to(device), self.data, trainer)
+            scores = validation_sdr(separator.to(device), self.data, trainer, self.invariant)
         if is_first_rank():
             write_text(self.path, json.dumps({**self._kept(), when: scores}, indent=2) + "\n")
 
     def show(self, when: str) -> None:
         if scores := self._kept().get(when):
-            say(describe_scores(when, scores, self.new if when == "before" else ()))
+            say(describe_scores(when, scores, self.new if when == "before" else (), self.invariant))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         start, self.start, self._fitting = self.start, None, trainer

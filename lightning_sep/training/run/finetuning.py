@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.adapting.heads import Heads, guess
-from lightning_sep.adapting.transfer import portable
+from lightning_sep.adapting.transfer import portable, unordered_after
+from lightning_sep.data.augmentation import AGAINST_GEOMETRY
 from lightning_sep.data.opening import READING, open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import choices, group_file, parse
@@ -14,7 +15,7 @@ from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import FRONT_KEYS
 from lightning_sep.separation.storage import artifacts
 from lightning_sep.separation.storage.loading import Located, resolve
-from lightning_sep.settings import setting_names
+from lightning_sep.settings import Size, check_value, setting_names
 from lightning_sep.spatial import FRONT_STAGES
 from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults, import_own_code
 from lightning_sep.training.config.saved import SavedRun
@@ -108,11 +109,14 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     base = finetuning_defaults(overrides)
     import_own_code(base, given)
     found = resolve(model, given.get("config"))
-    parent = found.read()
-    overrides = [text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config="))]
+    parent = found.read(rate := check_value("sample_rate", given.get("sample_rate"), Size | None))
+    overrides = [
+        text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config=", "sample_rate="))
+    ]
     base |= escaped(_inherited(parent, model, found, base))
-    if parent.is_unordered and "permute" in setting_names(MODULES[base["model"]["module"]["name"]]):
-        base["model"]["module"] = {**base["model"]["module"], "permute": True}
+    if parent.channels and "experiment" not in given:
+        base["data"]["augment"] |= {key: 0.0 for key in AGAINST_GEOMETRY if base["data"]["augment"].get(key)}
+    base["parent"] |= {"sample_rate": rate} if rate else {}
     base["data"]["sample_rate"] = parent.sample_rate
     family = base["model"]["estimator"]["name"]
     recipe = group_file("finetuning", family) if family in choices("finetuning") else {}
@@ -133,6 +137,8 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
         for key in ("module", "refiner_module"):
             if base["model"][key] and not MODULES[base["model"][key]["name"]].takes_groups:
                 base["model"][key] = {"name": "end_to_end", "through_spatial": False}
+    if heads and parent.unordered and "permute" in setting_names(MODULES[base["model"]["module"]["name"]]):
+        base["model"]["module"] = {**base["model"]["module"], "permute": escaped(unordered_after(parent, heads))}
     return compose(overrides, base)
 
 
@@ -140,4 +146,4 @@ def load_parent(parent: dict[str, Any]) -> Separator:
     found = resolve(parent["path"], parent.get("config"))
     if found.digest() != parent["digest"]:
         raise LightningSepError(f"{found.path}: has changed since this run started from it")
-    return found.read()
+    return found.read(parent.get("sample_rate"))

@@ -91,7 +91,11 @@ class RunDir(SavedRun):
             if before.get(key) != now.get(key)
         }
         refused = [change for key, change in changes.items() if not key.startswith(_MAY_CHANGE) or "fast_dev" in key]
-        refused += [f"the corpus's {key} changed" for key in data if not refused and data[key] != record["data"][key]]
+        refused += [
+            f"the corpus's {key} changed"
+            for key in data
+            if not refused and data[key] != record["data"].get(key, data[key])
+        ]
         if refused:
             raise LightningSepError(
                 f"{self.path}: cannot resume: {'; '.join(refused)}. Undo that or choose another run_dir"

@@ -16,6 +16,7 @@ from lightning_sep.errors import Interrupted, LightningSepError, LightningSepWar
 from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.parts import indices_of
 from lightning_sep.separation.storage import model_file
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import derive_seed
@@ -48,7 +49,7 @@ class Run:
         plugins.load(config.get("imports"))  # a SLURM task gets the settings, not the command line
         self.config = config
         self.folder = RunDir(Path(config["run_dir"]).expanduser())
-        self.data = SeparationDataModule(**config["data"], seed=config["seed"])
+        self.data = SeparationDataModule(**config["data"], seed=config["seed"], reference=config.get("reference"))
         self.log = LOGGERS.build(config["logger"], run_dir=self.folder.path)
         self.signals = Signals()
 
@@ -56,7 +57,9 @@ class Run:
         parent = load_parent(config["parent"]) if config.get("parent") else None
         self.heads = plan_heads(config, parent, self.data.sources) if parent else None
         self._trained_networks = len(parent.networks) if parent else 0
-        description = describe_chain(config, self.data.sources, self.data.sample_rate)
+        # A run that recorded no channels is from before networks were given them.
+        channels = self.data.channels if "channels" in (self.folder.record() or {}).get("data", ["channels"]) else None
+        description = describe_chain(config, self.data.sources, self.data.sample_rate, channels)
         torch.manual_seed(derive_seed(config["seed"]))
         if parent and self.heads:
             self.outline = Separator.from_description(described_for(description, parent, self.heads))
@@ -64,7 +67,12 @@ class Run:
             untouched = not any(self.folder.path.glob(f"stages/*/{model_file.FILE_NAME}"))
             start = self.outline.with_refiners(len(parent.refiners)) if untouched else None
             self.comparison = BeforeAndAfter(
-                self.folder.path / "validation.json", self.data, start, self.heads.new, self.signals
+                self.folder.path / "validation.json",
+                self.data,
+                start,
+                self.heads.new,
+                self.signals,
+                "si_sdr" in config["checkpoint"]["monitor"],
             )
         else:
             with torch.device("meta"):
@@ -100,6 +108,7 @@ class Run:
         with torch.device("meta"):
             for stage in self.stages:  # each module refuses a network that it cannot train
                 module = MODULES.build(module_of(config, stage), separator=self.outline.describe(), part=stage.part)
+                indices_of(module.permute, self.data.sources)
                 if config["model"].get("activation_checkpointing") and not self._is_frozen(stage):
                     checkpoint_activations(module.network)
 
@@ -147,6 +156,7 @@ class Run:
         return {
             "sources": self.data.sources,
             "sample_rate": self.data.sample_rate,
+            "channels": self.data.channels,
             "training_tracks": sorted({track.name for track in self.data.train_tracks}),
             "validation_tracks": sorted({track.name for track in self.data.valid_tracks}),
         }
@@ -160,8 +170,11 @@ class Run:
         )
         if reading := data.corpus.reading():
             say(f"Read as: {'; '.join(reading)}")
+        if data.reference:
+            say(f"The sources are known at one microphone, so training and scoring are at reference={data.reference}")
         if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
-            say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources")
+            without = "".join(f", without {name}" for name in scores.leave_out if name in data.sources)
+            say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources{without}")
         if self.heads:
             terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))

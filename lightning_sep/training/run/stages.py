@@ -21,7 +21,9 @@ class Stage:
         return part_name(self.part) + (f"_depth{self.depth}" if self.depth else "")
 
 
-def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> dict[str, Any]:
+def describe_chain(
+    config: Config, sources: Sequence[str], sample_rate: int, channels: int | None = None
+) -> dict[str, Any]:
     """The description of the finished chain."""
     model = config["model"]
     return {
@@ -32,6 +34,7 @@ def describe_chain(config: Config, sources: Sequence[str], sample_rate: int) -> 
         "refiners": [model.get("refiner")] * model.get("refiners", 0),
         "spatial": config["spatial"],
         "front_end": [*filter(None, map(config.get, FRONT_SECTIONS)), *front_stages_in(model)],
+        "channels": channels,
         "reference": config.get("reference"),
         "speeds": model.get("speeds", []),
     }
@@ -41,7 +44,7 @@ def module_of(config: Config, stage: Stage) -> dict[str, Any]:
     """The settings of the LightningModule that trains a stage."""
     first = config["model"]["module"]
     own = (stage.part and config["model"].get("refiner_module")) or first
-    return {"permute": True, **own} if first.get("permute") else own  # the sources have no order for a refiner either
+    return {"permute": first["permute"], **own} if first.get("permute") else own  # a refiner fixes no order
 
 
 def plan(outline: Separator, layerwise: bool) -> list[Stage]:

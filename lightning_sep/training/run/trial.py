@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 
+from lightning_sep.networks.base import evaluating
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.recording import evaluating
 from lightning_sep.training.config.composing import compose
 from lightning_sep.training.modules.base import MODULES, SeparationModule
 from lightning_sep.training.run.stages import Stage, describe_chain, module_of

@@ -1,0 +1,239 @@
+"""TF-GridNet (Wang, Cornell, Choi, Lee, Kim and Watanabe, 2023), which hears every microphone and answers at one."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_sep.audio.stft import power
+from lightning_sep.errors import LightningSepError
+from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, Network
+from lightning_sep.networks.recurrent import LSTM
+from lightning_sep.settings import Count, Positive, Size, checked
+from lightning_sep.spatial.exchange import Context, Estimate
+
+_MOST_VALUES = 2**25  # of an LSTM's states at once, when no gradient is kept
+
+
+class _Recurrence(nn.Module):
+    """The sub-band or the full-band module: a BLSTM over `kernel` stacked neighbours, `stride` apart."""
+
+    def __init__(self, features: int, hidden_size: int, kernel: int, stride: int, eps: float) -> None:
+        super().__init__()
+        self.norm = nn.LayerNorm(features, eps)
+        self.lstm = LSTM(features * kernel, hidden_size, batch_first=True, bidirectional=True)
+        self.spread = nn.ConvTranspose1d(2 * hidden_size, features, kernel, stride)
+
+    def _change(self, rows: Tensor) -> Tensor:
+        stacked = self.norm(rows).unfold(1, self.spread.kernel_size[0], self.spread.stride[0]).flatten(2)
+        return self.spread(self.lstm(stacked)[0].mT).mT
+
+    def forward(self, grid: Tensor) -> Tensor:
+        """(batch, row, step, feature), along the steps."""
+        rows = grid.flatten(0, 1)
+        at_once = len(rows) if torch.is_grad_enabled() else _MOST_VALUES // (8 * self.lstm.hidden_size * rows.shape[1])
+        return grid + torch.cat([*map(self._change, rows.split(max(1, at_once)))]).reshape(grid.shape)
+
+
+class _Heads(nn.Module):
+    """For each head a point-wise convolution, a PReLU, and a layer norm over one frame's frequencies and features."""
+
+    def __init__(self, features: int, heads: int, size: int, bins: int, eps: float) -> None:
+        super().__init__()
+        self.heads, self.eps = heads, eps
+        self.linear, self.slope = nn.Linear(features, heads * size), nn.PReLU(heads)
+        # Flat, so that Muon does not take them for matrices.
+        self.gain, self.bias = (nn.Parameter(torch.full((heads * bins * size,), value)) for value in (1.0, 0.0))
+
+    def forward(self, grid: Tensor) -> Tensor:
+        """(batch, frame, frequency, feature) -> (batch, head, frame, frequency * size)"""
+        frames = self.slope(self.linear(grid).unflatten(3, (self.heads, -1)).movedim(3, 1).flatten(3))
+        gain, bias = (each.view(self.heads, 1, -1) for each in (self.gain, self.bias))
+        return torch.addcmul(bias, nn.functional.layer_norm(frames, frames.shape[-1:], eps=self.eps), gain)
+
+
+class _Attention(nn.Module):
+    """Self-attention across frames, in which a frame's frequencies and features together are one vector."""
+
+    def __init__(self, features: int, heads: int, key_size: int, bins: int, eps: float) -> None:
+        super().__init__()
+        self.query, self.key = (_Heads(features, heads, math.ceil(key_size / bins), bins, eps) for _ in range(2))
+        self.value = _Heads(features, heads, features // heads, bins, eps)
+        self.merge = _Heads(features, 1, features, bins, eps)
+
+    def forward(self, grid: Tensor) -> Tensor:
+        found = nn.functional.scaled_dot_product_attention(self.query(grid), self.key(grid), self.value(grid))
+        return grid + self.merge(found.unflatten(3, (grid.shape[2], -1)).movedim(1, 3).flatten(3)).view(grid.shape)
+
+
+class _Block(nn.Module):
+    def __init__(self, over_bins: _Recurrence, over_frames: _Recurrence, attention: _Attention | None) -> None:
+        super().__init__()
+        self.over_bins, self.over_frames, self.attention = over_bins, over_frames, attention
+
+    def forward(self, grid: Tensor) -> Tensor:
+        """(batch, frame, frequency, feature)"""
+        (kernel,), (stride,) = self.over_bins.spread.kernel_size, self.over_bins.spread.stride
+        frames, bins = grid.shape[1:3]
+        more = [max(kernel - count, (kernel - count) % stride) for count in (bins, frames)]
+        grid = self.over_bins(nn.functional.pad(grid, (0, 0, 0, more[0], 0, more[1])))
+        grid = self.over_frames(grid.transpose(1, 2)).transpose(1, 2)[:, :frames, :bins]
+        return grid if self.attention is None else self.attention(grid)
+
+
+def fitted_gains(signals: Tensor, mixture: Tensor) -> Tensor:
+    """The gains with which complex (batch, source, frequency, frame) best add up to (batch, frequency, frame).
+
+    Returns (batch, source, 1, 1). A source that is far quieter than the others keeps their common gain.
+    """
+    rows, whole = torch.view_as_real(signals).flatten(2), torch.view_as_real(mixture).flatten(1)[..., None]
+    with torch.autocast(rows.device.type, enabled=False):
+        gram, products = rows @ rows.mT, rows @ whole
+        load = 1e-3 * gram.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None] + 1e-20
+        common = products.sum(dim=1, keepdim=True) / (gram.sum(dim=(1, 2), keepdim=True) + load)
+        loaded = gram + load * torch.eye(len(gram[0]), device=gram.device)
+        return torch.linalg.solve_ex(loaded, products + load * common)[0][..., None]
+
+
+@ESTIMATORS.register("tf_gridnet")
+class TFGridNet(ComplexEstimator):
+    """Maps the real and imaginary parts of all channels to those of each source at microphone `reference`.
+
+    Args:
+        features, blocks, kernel, stride, hidden_size, heads: the paper's D, B, I, J, H and L. No heads, no attention.
+        key_size: about E times the number of frequencies.
+        delays, max_delay: not in the paper. The input is instead the reference's level, and how well each other
+            channel's phase fits each of this many delays up to `max_delay` seconds; the output is a complex mask.
+            A direction then looks the same at all frequencies, so a small network learns far sooner.
+        rescale: give the outputs the gains that fit the mixture best, since a scale-invariant cost leaves them open.
+            The PSDs and a remainder always come from such outputs.
+        remainder: a source whose head is not used, and which is what the others leave.
+        mirrored: frame the signal as ESPnet does, mirrored at its ends and divided by its standard deviation.
+    """
+
+    at_reference = True
+    block_seconds = 20.0  # attention's cost grows with the square of the length
+
+    @checked
+    def __init__(
+        self,
+        bins: Size,
+        sources: Size,
+        sample_rate: Size,
+        channels: Size = 1,
+        reference: Size = 1,
+        features: Size = 48,
+        blocks: Size = 6,
+        kernel: Size = 4,
+        stride: Size = 1,
+        hidden_size: Size = 192,
+        heads: Count = 4,
+        key_size: Size = 512,
+        eps: Positive = 1e-5,
+        delays: Count = 0,
+        max_delay: Positive = 3e-4,
+        rescale: bool = True,
+        remainder: Count | None = None,
+        mirrored: bool = False,
+    ) -> None:
+        super().__init__()
+        if stride > kernel or (heads and features % heads):
+            raise LightningSepError("tf_gridnet: stride must be at most kernel, and features a multiple of heads")
+        if reference > channels or (remainder or 0) >= sources:
+            raise LightningSepError(f"tf_gridnet: has {channels} channels and {sources} sources to choose from")
+        self.sample_rate, self.channels, self.reference = sample_rate, channels, reference
+        self.delays, self.max_delay = delays, max_delay
+        self.rescale, self.remainder, self.mirrored = rescale, remainder, mirrored
+        self.input = nn.Conv2d(1 + delays * (channels - 1) if delays else 2 * channels, features, 3, padding=1)
+        self.input_norm = nn.GroupNorm(1, features, eps)
+        self.grid = nn.ModuleList(
+            _Block(
+                _Recurrence(features, hidden_size, kernel, stride, eps),
+                _Recurrence(features, hidden_size, kernel, stride, eps),
+                _Attention(features, heads, key_size, bins, eps) if heads else None,
+            )
+            for _ in range(blocks)
+        )
+        self.output = nn.ConvTranspose2d(features, 2 * sources, 3, padding=1)
+
+    def blocks(self) -> list[nn.Module]:
+        return list(self.grid)
+
+    def source_axes(self) -> dict[str, int]:
+        return {"output.weight": 1, "output.bias": 0}
+
+    def scale_heads(self, shares: Sequence[float]) -> None:
+        self._scale_blocks(self.source_axes(), shares)
+
+    def settings_for(self, origins: Sequence[int | None], shares: Sequence[float]) -> dict[str, Any]:
+        kept = self.remainder is not None and origins.count(self.remainder) == 1
+        return {"remainder": origins.index(self.remainder) if kept else None}
+
+    def _adopted(self, trained: Network, origins: Sequence[int | None]) -> dict[str, Tensor]:
+        """Microphones keep their weights by number. Further ones count for nothing at first."""
+        weights, more = super()._adopted(trained, origins), self.channels - trained.settings["channels"]
+        old = weights["input.weight"]
+        if self.delays:
+            weights["input.weight"] = nn.functional.pad(old, (0, 0, 0, 0, 0, more * self.delays))
+        else:
+            weights["input.weight"] = nn.functional.pad(old.unflatten(1, (2, -1)), (0, 0, 0, 0, 0, more)).flatten(1, 2)
+        return weights
+
+    def _steered(self, mixture: Tensor) -> Tensor:
+        """Complex (batch, channel, frequency, frame) -> real (batch, 1 + delays * (channel - 1), frequency, frame)"""
+        index, bins = self.reference - 1, mixture.shape[2]
+        own, others = mixture[:, index, None], torch.cat([mixture[:, :index], mixture[:, index + 1 :]], dim=1)
+        phases = (others * own.conj()).sgn()[:, :, None]
+        lags = torch.linspace(-1, 1, self.delays, device=mixture.device)[:, None, None] * self.max_delay
+        angles = lags * torch.linspace(0, math.pi * self.sample_rate, bins, device=mixture.device)[:, None]
+        fits = phases.real * angles.cos() + phases.imag * angles.sin()
+        return torch.cat([(power(own) + 1e-2).log() / 3, fits.flatten(1, 2)], dim=1)
+
+    def _mapped(self, mixture: Tensor) -> Tensor:
+        """Complex (batch, channel, frequency, frame), of unit variance in time -> (batch, source, frequency, frame)"""
+        if mixture.shape[1] != self.channels:
+            raise LightningSepError(f"tf_gridnet hears {self.channels} channels, and the audio has {mixture.shape[1]}")
+        inputs = self._steered(mixture) if self.delays else torch.cat([mixture.real, mixture.imag], dim=1)
+        grid = self.input_norm(self.input(inputs.mT)).movedim(1, 3)
+        for block in self.grid:
+            grid = block(grid)
+        parts = self.output(grid.movedim(3, 1)).mT.unflatten(1, (-1, 2)).to(inputs.dtype)
+        found = torch.complex(parts[:, :, 0], parts[:, :, 1])
+        return (0.5 + 0.1 * found) * mixture[:, self.reference - 1, None] if self.delays else found
+
+    def _as_espnet(self, mixture: Tensor, context: Context) -> Tensor:
+        stft, length = context.stft, max(context.length, context.stft.n_fft)
+        waveform = nn.functional.pad(stft.inverse(mixture, context.length), (0, length - context.length))
+        scale = waveform.std(dim=(1, 2), keepdim=True)
+        framing: dict[str, Any] = {"n_fft": stft.n_fft, "hop_length": stft.hop, "window": stft.samples(waveform)}
+        heard = torch.stft((waveform / scale.clamp_min(1e-20)).flatten(0, 1), **framing, return_complex=True)
+        found = self._mapped(heard.unflatten(0, waveform.shape[:2]))
+        stems = torch.istft(found.flatten(0, 1), **framing, length=length).unflatten(0, found.shape[:2])
+        return stft((scale * stems)[..., : context.length])
+
+    def _completed(self, found: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
+        """The images, and the same with gains that fit; both (batch, source, 1, frequency, frame)."""
+        own, is_rest = mixture[:, self.reference - 1], None
+        if self.remainder is not None:
+            is_rest = (torch.arange(found.shape[1], device=found.device) == self.remainder)[:, None, None]
+            found = found * ~is_rest
+        fitted = found * fitted_gains(found, own)
+        if is_rest is not None:
+            rest = is_rest * (own - fitted.sum(dim=1))[:, None]
+            found, fitted = found + rest, fitted + rest
+        return (fitted if self.rescale else found)[:, :, None], fitted[:, :, None]
+
+    def _plain(self, mixture: Tensor) -> Tensor:
+        # A window holds about as much energy as the spectrum has bins.
+        scale = (power(mixture).mean(dim=(1, 2, 3), keepdim=True) / mixture.shape[2] + 1e-30).sqrt()
+        return scale * self._mapped(mixture / scale)
+
+    def images(self, mixture: Tensor) -> Tensor:
+        return self._completed(self._plain(mixture), mixture)[0]
+
+    def first_estimate(self, mixture: Tensor, context: Context) -> Estimate:
+        found = self._as_espnet(mixture, context) if self.mirrored else self._plain(mixture)
+        images, fitted = self._completed(found, mixture)
+        return Estimate(power(fitted[:, :, 0]), images)
