@@ -1,6 +1,7 @@
 """Errors and warnings that a user can act on. The command line prints them as one line."""
 
 import difflib
+import errno
 import itertools
 import re
 import warnings
@@ -15,6 +16,12 @@ class LightningSepError(ValueError):
 
 class MissingExtra(LightningSepError):
     """An optional package is not installed."""
+
+
+class DiskFull(LightningSepError, OSError):
+    """No room is left for an output."""
+
+    errno = errno.ENOSPC
 
 
 class RunStopped(LightningSepError):
@@ -52,6 +59,24 @@ def nearest_path(missing: Path) -> str:
     """A "did you mean" to append to a message about a missing path, or nothing."""
     nearest = difflib.get_close_matches(missing.name, [entry.name for entry in missing.parent.glob("*")], n=1)
     return f"; did you mean '{missing.parent / nearest[0]}'?" if nearest else ""
+
+
+def full_disk(error: BaseException | None, path: object = None) -> DiskFull | None:
+    """The error in plain words, if it or one behind it came of a lack of room. `path` is what was being written."""
+    causes = {errno.ENOSPC: "the disk is full", errno.EFBIG: "the disk is full, or takes no larger file"}
+    causes[errno.EDQUOT] = "the disk is full (your quota is used up)"
+    while error is not None and not isinstance(error, DiskFull):
+        if isinstance(error, OSError) and error.errno in causes:
+            subject = f"{path or error.filename}: " if path or error.filename else ""
+            return DiskFull(f"{subject}{causes[error.errno]}; make room, and give the command again")
+        error = error.__cause__ or error.__context__
+    return error
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Python's, NumPy's or PyTorch's, on any device."""
+    on_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return on_cpu or isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
 
 
 def first_line(error: BaseException) -> str:

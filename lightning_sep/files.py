@@ -1,7 +1,9 @@
 """Finding the bundled files, reading users' text and writing without leaving half a file."""
 
 import codecs
+import hashlib
 import os
+import unicodedata
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +13,7 @@ from typing import Any
 import yaml
 from platformdirs import user_cache_path
 
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import LightningSepError, full_disk
 
 
 def bundled(name: str) -> Path:
@@ -43,16 +45,48 @@ def read_yaml(path: Path, loader: type[yaml.SafeLoader] = yaml.SafeLoader) -> An
         raise LightningSepError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
 
 
+def key_of(path: Path) -> str:
+    """Begins the names of a file's lock and scratch files. Names that some file systems take for one share it."""
+    return hashlib.sha256(os.fsencode(unicodedata.normalize("NFC", path.name).casefold())).hexdigest()[:12]
+
+
+def scratch_for(path: Path) -> Path:
+    """A new hidden name beside `path`. If the process is killed, the next owner of `path` removes what has it."""
+    return path.with_name(f".{key_of(path)}{uuid.uuid4().hex[:12]}.partial")
+
+
+@contextmanager
+def naming_a_full_disk(path: Path, scratch: Path | None = None) -> Iterator[None]:
+    """libsndfile and PyTorch do not say why a write failed, so more is written to their `scratch` file to find out."""
+    try:
+        yield
+    except LightningSepError:
+        raise
+    except Exception as error:
+        found = full_disk(error, path)
+        if scratch and not found:
+            try:
+                with scratch.open("ab") as file:
+                    file.write(os.urandom(2**20))
+            except OSError as cause:
+                found = full_disk(cause, path)
+        if found:
+            raise found from error
+        raise
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, and rename it to `path` once the block has written it whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    scratch = scratch_for(path)
+    with naming_a_full_disk(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
+        with naming_a_full_disk(path, scratch):
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -62,7 +62,7 @@ def is_hidden(path: Path) -> bool:
 
 
 def is_hidden_name(name: str) -> bool:
-    return name == "__MACOSX" or (name[:1] == "." and re.match(r"\.(_|[^\W\d]|.*\.partial$)", name) is not None)
+    return name == "__MACOSX" or (name[:1] == "." and re.match(r"\.(_|[^\W\d]|.*\.(partial|lock)$)", name) is not None)
 
 
 def is_audio(path: Path) -> bool:

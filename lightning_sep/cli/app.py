@@ -11,7 +11,8 @@ from lightning_sep import __version__
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.commands import data, overview, scoring, separating, training
 from lightning_sep.cli.messages import plain_warnings, report
-from lightning_sep.errors import Interrupted, LightningSepError, first_line
+from lightning_sep.cli.signals import unwinding_on_sigterm
+from lightning_sep.errors import Interrupted, LightningSepError, first_line, full_disk, is_out_of_memory
 
 _LESS_MEMORY = (
     "To separate, try --block-seconds 20 or --device cpu; to train, a smaller data.batch_size or data.excerpt_seconds, "
@@ -42,11 +43,14 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
+    context: typer.Context,
     version: Annotated[
         bool, Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
     ] = False,
 ) -> None:
     """Multichannel audio source separation: train, separate and score."""
+    if context.invoked_subcommand not in ("train", "finetune", "demo"):  # training saves a checkpoint on SIGTERM
+        context.with_resource(unwinding_on_sigterm())
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -64,13 +68,13 @@ def main(arguments: list[str] | None = None) -> None:
     except Interrupted as stop:
         report("stopped", stop)
         sys.exit(128 + stop.signal)
-    except RuntimeError as error:
-        if type(error).__name__ != "OutOfMemoryError" or os.environ.get("LIGHTNING_SEP_DEBUG"):  # torch's, not imported
-            raise
-        report("error", f"{first_line(error).split('. ')[0]}. {_LESS_MEMORY}")
-        sys.exit(1)
-    except (LightningSepError, OSError) as error:
+    except Exception as error:
         if os.environ.get("LIGHTNING_SEP_DEBUG"):
             raise
-        report("error", error)
+        if isinstance(error, LightningSepError | OSError) or full_disk(error):
+            report("error", error)
+        elif is_out_of_memory(error):
+            report("error", f"{first_line(error).split('. ')[0]}. {_LESS_MEMORY}")
+        else:
+            raise
         sys.exit(1)

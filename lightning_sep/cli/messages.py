@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lightning_sep.aliases import forwarding
-from lightning_sep.errors import LightningSepWarning
+from lightning_sep.errors import LightningSepWarning, full_disk
 from lightning_sep.plugins import own_traceback
 
 __getattr__ = forwarding(__name__)
@@ -17,6 +17,7 @@ def report(kind: str, problem: object, subject: object = None) -> None:
     """One line, after the traceback of any fault in the user's own code."""
     if isinstance(problem, BaseException) and not isinstance(problem, Warning):
         print(own_traceback(problem), end="", file=sys.stderr)
+        problem = full_disk(problem) or problem
     if isinstance(problem, OSError) and problem.filename:
         problem = f"{problem.filename}: {problem.strerror}"
     problem = problem if subject is None else f"{subject}: {problem}"

@@ -1,32 +1,16 @@
 """What each rank of `separate` and `evaluate` does around the work itself."""
 
 import re
-import signal
-import sys
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_sep import plugins
 from lightning_sep.cli.messages import plain_warnings
+from lightning_sep.cli.signals import unwinding_on_sigterm as unwinding_on_sigterm
 from lightning_sep.devices import sharing_cores
 from lightning_sep.errors import LightningSepError
 from lightning_sep.ranks import Ranks, run_on_ranks
-
-
-@contextmanager
-def unwinding_on_sigterm() -> Iterator[None]:
-    """So that the unfinished files are removed, as they are on Ctrl-C."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous)
 
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:

@@ -93,7 +93,7 @@ def earlier_record(folder: Path, overwrite: bool) -> Record | None:
 
 def remove_litter(folder: Path, age: float = 0.0) -> None:
     """What a process that was killed left half written."""
-    for path in folder.glob(".????????????.partial"):
+    for path in folder.glob(".*.partial"):
         with contextlib.suppress(FileNotFoundError):
             if not age or time.time() - path.stat().st_mtime > age:
                 path.unlink()
