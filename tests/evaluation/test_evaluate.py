@@ -174,7 +174,7 @@ def test_a_silent_reference_is_reported_as_undefined(cli, scene, tmp_path):
     status, output, errors = cli(*scene)
     assert status == 0
     assert "the reference for 'bass' is silent" in errors
-    assert ["bass", *["undefined"] * 6] in map(str.split, output.splitlines())
+    assert ["bass", *["undefined"] * 8] in map(str.split, output.splitlines())
     assert [bool(row["SDR"]) for row in rows(tmp_path / "out/scores.csv")] == [True, False] * 2
 
 

@@ -103,7 +103,7 @@ def test_training_learns_talkers_that_change_places(cli, tmp_path):
 class Swapping(ComplexEstimator):
     """Low and high frequencies, in another order at every call."""
 
-    calls = 0
+    calls, at_reference = 0, False  # or the chain would call it once to find out
 
     def images(self, mixture):
         low, self.calls = (torch.arange(mixture.shape[2]) < 16)[:, None], self.calls + 1
