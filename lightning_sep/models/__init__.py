@@ -16,7 +16,19 @@ ON_HUB = {  # where, and what
     "htdemucs": ("hf:adefossez/HTDemucs/htdemucs.yaml", "Drums, bass, other and vocals; Demucs's, from the hub"),
     "htdemucs_ft": ("hf:adefossez/HTDemucs-ft/htdemucs_ft.yaml", "The same from a bag of four: better, and slower"),
     "htdemucs_6s": ("hf:adefossez/HTDemucs-6s/htdemucs_6s.yaml", "The same with guitar and piano"),
+    **{
+        name: (f"hf:adefossez/Demucs-{name}/{name}.yaml", purpose)
+        for name, purpose in {
+            "hdemucs_mmi": "The four stems by Hybrid Demucs, which has no transformer",
+            "mdx": "The same from the bag of four that won the MDX challenge, trained on MUSDB18 alone",
+            "mdx_extra": "The same from a bag trained on more songs, MUSDB18's test songs among them",
+            "repro_mdx_a": "Like mdx, trained again: two hybrid networks and two on waveforms",
+            "repro_mdx_a_hybrid_only": "Its hybrid networks alone",
+            "repro_mdx_a_time_only": "Its networks on waveforms alone",
+        }.items()
+    },
 }
+QUANTISED = {"mdx_q": "mdx", "mdx_extra_q": "mdx_extra"}  # Demucs's bags that do not open, and their originals
 MODELS = PRETRAINED | {name: purpose for name, (_, purpose) in ON_HUB.items()} | UNTRAINED
 TERMS = {
     "speech": "credit the sources on the model card of `speech`, and share what is tuned from it alike",

@@ -17,6 +17,9 @@ from lightning_sep.networks.grais import DNNA, DNNB, NMFEnhancer
 from lightning_sep.networks.guided import GuidedMixtureModel
 from lightning_sep.networks.htdemucs import HTDemucs
 from lightning_sep.networks.mad_twinnet import MaDTwinNet
+from lightning_sep.networks.music.hdemucs import HDemucs
+from lightning_sep.networks.music.mdx23c import MDX23C
+from lightning_sep.networks.music.scnet import SCNet
 from lightning_sep.networks.nmf_baseline import NMFBaseline
 from lightning_sep.networks.roformer.network import RoFormer
 from lightning_sep.networks.tf_gridnet import TFGridNet
@@ -28,6 +31,7 @@ __all__ = [
     "DNNA",
     "DNNB",
     "ESTIMATORS",
+    "MDX23C",
     "REFINERS",
     "BandSplitRNN",
     "BandSplitRefiner",
@@ -36,6 +40,7 @@ __all__ = [
     "DNNRefiner",
     "Estimator",
     "GuidedMixtureModel",
+    "HDemucs",
     "HTDemucs",
     "ImageRefiner",
     "MaDTwinNet",
@@ -44,6 +49,7 @@ __all__ = [
     "Network",
     "Refiner",
     "RoFormer",
+    "SCNet",
     "TFGridNet",
     "Uniform",
     "WaveformEstimator",

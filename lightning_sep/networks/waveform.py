@@ -1,14 +1,17 @@
 """Estimators that hear waveforms, with an STFT, a segment length and a channel count of their own."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks.base import Estimator, from_images
 from lightning_sep.spatial.exchange import Context, Estimate
+
+Seconds = Annotated[float, Field(ge=0.01, le=600)]
 
 # Surround layouts in WAV order. The centre and the LFE are no stereo pair: together, a singer would be hard left.
 _SURROUND = {
@@ -24,6 +27,12 @@ def channel_groups(present: int, wanted: int) -> Sequence[tuple[int, ...]]:
     if wanted == 2 and present in _SURROUND:
         return _SURROUND[present]
     return [tuple(range(start, min(present, start + wanted))) for start in range(0, present, wanted)]
+
+
+def triangle(size: int, like: Tensor) -> Tensor:
+    """Weights for `blend` that rise from 1 to the middle of a segment, and fall again."""
+    ramp = torch.arange(1, size + 1, device=like.device, dtype=like.dtype)
+    return torch.minimum(ramp, ramp.flip(0))
 
 
 def blend(pieces: Iterable[tuple[int, Tensor, Tensor]], length: int) -> Tensor:
@@ -106,8 +115,7 @@ class WaveformEstimator(Estimator):
     def in_segments(self, waveform: Tensor) -> Tensor:
         """`predict` for any length, under triangular fades. A last short piece is centred in a whole segment."""
         length, size = waveform.shape[-1], self.segment_length
-        ramp = torch.arange(1, size + 1, device=waveform.device, dtype=waveform.dtype)
-        fade = torch.minimum(ramp, ramp.flip(0))
+        fade = triangle(size, waveform)
 
         def piece(start: int) -> tuple[int, Tensor, Tensor]:
             lead = max(0, start + size - length) // 2

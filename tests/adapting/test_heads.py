@@ -4,7 +4,8 @@ import torch
 
 import lightning_sep as ls
 from lightning_sep.adapting.heads import guess
-from tests.foreign import FOUR, write_bag, write_roformer
+from lightning_sep.networks import WaveformEstimator
+from tests.foreign import FOUR, NEWER, write_bag, write_family, write_roformer
 from tests.support import RATE, sdr, stems, untrained
 
 SIZES = {"bins": 33, "sources": 4}
@@ -18,7 +19,7 @@ OURS = {
 MIXTURE = stems(4, seconds=0.4).sum(0)
 
 
-@pytest.fixture(scope="module", params=[*OURS, "dnn", "dnn_b", "nmf", "htdemucs", "bag", "roformer"])
+@pytest.fixture(scope="module", params=[*OURS, "dnn", "dnn_b", "nmf", "htdemucs", "bag", "roformer", *NEWER])
 def parent(request, tmp_path_factory):
     name, folder = request.param, tmp_path_factory.mktemp("parent")
     torch.manual_seed(0)
@@ -28,6 +29,8 @@ def parent(request, tmp_path_factory):
         chain = untrained(1, FOUR)
         if name != "dnn":
             chain.refiners[0] = ls.DNNB(**SIZES) if name == "dnn_b" else ls.NMFEnhancer(**SIZES, components=2)
+    elif name in NEWER:
+        chain = ls.load(write_family(folder, name))
     else:
         write_roformer(folder / "a.ckpt", stems=4) if name == "roformer" else write_bag(
             folder, members=1 + 3 * (name == "bag")
@@ -53,19 +56,23 @@ def test_renamed_and_grouped_sources_are_what_they_were(parent, tmp_path):
 def test_the_parts_of_a_split_source_add_up_to_it(parent, source):
     before, kept = parent.separate(MIXTURE, RATE), [name for name in FOUR if name != source]
     after = ls.adapt(parent, ["a", "b", *kept, "c"], dict.fromkeys("abc", source)).separate(MIXTURE, RATE)
-    exact = isinstance(parent.estimator, ls.HTDemucs | ls.RoFormer | ls.BandSplitRNN | ls.MaDTwinNet)
+    exact = isinstance(parent.estimator, WaveformEstimator | ls.BandSplitRNN | ls.MaDTwinNet)
     least = 40 if exact else 7  # the others' outputs are not linear in their heads
     assert sdr(before[source], after["a"] + after["b"] + after["c"]) > least
     assert min(sdr(before[name], after[name]) for name in kept) > least
     assert sdr(after["a"], after["b"]) > 20
 
 
-def test_the_remainder_of_a_single_stem_model_can_be_renamed_and_split(tmp_path):
-    write_roformer(tmp_path / "a.ckpt")
+@pytest.mark.parametrize("family", ["roformer", "scnet", "scnet_masked", "mdx23c"])
+def test_the_remainder_of_a_single_stem_model_can_be_renamed_and_split(tmp_path, family):
+    if family == "roformer":
+        write_roformer(tmp_path / "a.ckpt")
+    else:
+        write_family(tmp_path, family, sources=["vocals", "other"], target="vocals")
     parent = ls.load(tmp_path)
     before = parent.separate(MIXTURE, RATE)
     renamed = ls.adapt(parent, ["accompaniment", "voice"])
-    assert len(renamed.estimator.mask_estimators) == 1
+    assert len(renamed.estimator.headed) == 1
     np.testing.assert_allclose(renamed.separate(MIXTURE, RATE)["voice"], before["vocals"], atol=1e-6)
     after = ls.adapt(parent, FOUR).separate(MIXTURE, RATE)
     for name in FOUR:

@@ -6,18 +6,21 @@ import torch
 
 import lightning_sep as ls
 from lightning_sep.inference.opening import open_model
+from lightning_sep.networks import MDX23C, SCNet
 from lightning_sep.overrides import choices
-from tests.foreign import write_demucs, write_roformer
+from tests.foreign import write_demucs, write_family, write_roformer
 from tests.support import RATE, sdr, stems
 
 
-@pytest.fixture(scope="module", params=["htdemucs", "roformer", "mono_roformer"])
+@pytest.fixture(scope="module", params=["htdemucs", "roformer", "mono_roformer", "scnet", "mdx23c", "hdemucs"])
 def model(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("model")
     if request.param == "htdemucs":
         write_demucs(folder / "a.safetensors")
-    else:
+    elif "roformer" in request.param:
         write_roformer(folder / "a.ckpt", "mel", 2, stereo=request.param == "roformer")
+    else:
+        write_family(folder, request.param, sources=["vocals", "other"])
     return folder
 
 
@@ -44,7 +47,9 @@ def test_surround_is_heard_in_its_pairs_and_the_centre_alone(model):
 def test_silence_levels_and_opposite_phase(model):
     separator, mixture = ls.load(model), stems(seconds=0.2).sum(0)
     assert not separator.stems(0 * mixture, RATE).any()
-    np.testing.assert_allclose(separator.stems(mixture / 1e4, RATE) * 1e4, separator.stems(mixture, RATE), atol=1e-4)
+    if not isinstance(separator.estimator, SCNet | MDX23C):  # these hear the level, in MSST too
+        quiet = separator.stems(mixture / 1e4, RATE)
+        np.testing.assert_allclose(quiet * 1e4, separator.stems(mixture, RATE), atol=1e-4)
     assert np.abs(separator.stems(np.stack([mixture[0], -mixture[0]]), RATE)).max() < 10 * np.abs(mixture).max()
 
 
@@ -72,8 +77,11 @@ def test_blocks_give_nearly_what_one_piece_gives(model):
 
 def test_a_little_more_than_a_block_does_not_cost_two(model):
     separator, heard = ls.load(model), []
-    predict = separator.estimator.predict
-    separator.estimator.predict = lambda waveform: heard.append(waveform.shape[-1]) or predict(waveform)
+    network, name = separator.estimator, "predict"
+    if hasattr(network, "members"):
+        network, name = network.members[0], "forward"
+    run = getattr(network, name)
+    setattr(network, name, lambda waveform: heard.append(waveform.shape[-1]) or run(waveform))
     costs = []
     for seconds in (24, 24.1):
         assert sum(

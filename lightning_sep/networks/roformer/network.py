@@ -12,12 +12,11 @@ from torch.nn import functional
 from lightning_sep.audio.stft import fft_size_for
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks.base import ESTIMATORS, Network
+from lightning_sep.networks.music.chunked import ChunkedEstimator, Depth
 from lightning_sep.networks.roformer.bands import DEFAULT_WIDTHS, adjacent_bands, mel_bands
 from lightning_sep.networks.roformer.rotary import RMSNorm, RotaryTransformer
-from lightning_sep.networks.waveform import WaveformEstimator, blend
+from lightning_sep.networks.waveform import Seconds
 from lightning_sep.settings import Count, Fraction, NonNegative, Size, checked
-
-Depth = Annotated[int, Field(ge=1, le=64)]
 
 
 class _BandSplit(nn.Module):
@@ -57,7 +56,7 @@ class _Head(nn.Module):
 
 
 @ESTIMATORS.register("roformer")
-class RoFormer(WaveformEstimator):
+class RoFormer(ChunkedEstimator):
     """Band projections, transformers over time and over bands in turn, and a complex mask per source.
 
     Args:
@@ -99,26 +98,20 @@ class RoFormer(WaveformEstimator):
         window_size: Size | None = None,
         normalized_stft: bool = False,
         zero_dc: bool = True,
-        segment: Annotated[float, Field(ge=0.01, le=600)] = 8.0,
+        segment: Seconds = 8.0,
         overlaps: Depth = 2,
         normalize: bool = False,
         remainder: Count | None = None,
         residual: list[NonNegative] | None = None,
     ) -> None:
-        if remainder is not None and (remainder >= sources or residual is not None):
-            raise LightningSepError(
-                f"remainder={remainder}: must be one of {sources} sources, and takes all the residual"
-            )
-        shares = residual if remainder is None else [float(index == remainder) for index in range(sources)]
-        length = round(segment * sample_rate)
-        super().__init__(sources, channels, length, max(1, length // overlaps), normalize, shares)
+        super().__init__(sources, channels, round(segment * sample_rate), overlaps, normalize, remainder, residual)
         self.n_fft = n_fft = n_fft or fft_size_for(sample_rate, 0.046)
         self.window_size, self.hop_length = window_size or n_fft, hop_length or n_fft // 4
         if not n_fft / 1024 <= self.hop_length < self.window_size <= n_fft:
             raise LightningSepError(
                 f"hop_length={self.hop_length}, window_size={self.window_size}: do not fit n_fft={n_fft}"
             )
-        self.normalized_stft, self.zero_dc, self.skip, self.remainder = normalized_stft, zero_dc, skip, remainder
+        self.normalized_stft, self.zero_dc, self.skip = normalized_stft, zero_dc, skip
         mel = kind == "mel_band"
         spans = (
             mel_bands(bands, n_fft, mel_rate or sample_rate)
@@ -134,7 +127,6 @@ class RoFormer(WaveformEstimator):
         self.layers = nn.ModuleList(nn.ModuleList(map(transformer, (time_depth, band_depth))) for _ in range(blocks))
         self.final_norm = nn.Identity() if mel else RMSNorm(features)
         self.band_split = _BandSplit(sizes, features)
-        self.headed = [index for index in range(sources) if index != remainder]
         widths = [features, *[features * mask_expansion] * mask_layers]
         self.mask_estimators = nn.ModuleList(_Head(sizes, widths) for _ in self.headed)
 
@@ -167,26 +159,7 @@ class RoFormer(WaveformEstimator):
             image = (torch.view_as_complex(mask) * spectrum).permute(0, 3, 2, 1).flatten(0, 1)
             stem = torch.istft(image, **stft, length=padded.shape[-1])
             stems.append(stem[:, :length].unflatten(0, (batch, channels)))
-        if self.remainder is not None:
-            stems.insert(self.remainder, torch.zeros_like(stems[0]))
-        return torch.stack(stems, dim=1)
-
-    def in_segments(self, waveform: Tensor) -> Tensor:
-        """As the checkpoints' published scores were made: mirrored ends, and fades of a tenth of a segment."""
-        length, size = waveform.shape[-1], self.segment_length
-        if length <= size:
-            return self.predict(waveform)
-        border = size - self.stride if length > 2 * (size - self.stride) else 0
-        mirrored = functional.pad(waveform, (border, border), "reflect")
-        ramp = torch.arange(size, device=waveform.device) / max(1, size // 10 - 1)
-        fade = torch.minimum(ramp, ramp.flip(0)).clamp(1e-6, 1)
-
-        def piece(start: int) -> tuple[int, Tensor, Tensor]:
-            heard = mirrored[..., start : start + size]
-            mode = "reflect" if heard.shape[-1] > size // 2 else "constant"
-            return start - border, self.predict(functional.pad(heard, (0, size - heard.shape[-1]), mode)), fade
-
-        return blend(map(piece, range(0, border + length, self.stride)), length)
+        return self.with_remainder(torch.stack(stems, dim=1))
 
     def _heads(self) -> dict[int, _Head]:
         return dict(zip(self.headed, self.mask_estimators, strict=True))  # type: ignore[arg-type]
@@ -197,13 +170,7 @@ class RoFormer(WaveformEstimator):
     def head_parameters(self) -> list[nn.Parameter]:
         return [parameter for head in self._heads().values() for parameter in head.outputs()]
 
-    def settings_for(self, origins: Sequence[int | None], shares: Sequence[float]) -> dict[str, Any]:
-        if self.remainder is not None and origins.count(self.remainder) == 1:
-            return {"remainder": origins.index(self.remainder)}
-        return {**super().settings_for(origins, shares), "remainder": None}
-
     def adopt(self, trained: Network, origins: Sequence[int | None]) -> None:
-        """The parts of a split remainder get heads that start silent, and so begin with their share of the residual."""
         assert isinstance(trained, RoFormer)
         for part in ("layers", "final_norm", "band_split"):
             self.get_submodule(part).load_state_dict(trained.get_submodule(part).state_dict())

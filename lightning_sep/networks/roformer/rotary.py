@@ -17,7 +17,10 @@ class RMSNorm(nn.Module):
 
 
 class _Rotation(nn.Module):
-    """Turns each pair of features of (sequence, step, head, feature) by an angle that grows with the step."""
+    """Turns each pair of features of (sequence, step, head, feature) by an angle that grows with the step.
+
+    Only the first `features` are turned.
+    """
 
     freqs: Tensor
 
@@ -27,15 +30,16 @@ class _Rotation(nn.Module):
 
     def forward(self, heads: Tensor) -> Tensor:
         angles = torch.arange(heads.shape[1], device=heads.device)[:, None, None] * self.freqs.float()
+        angles = functional.pad(angles, (0, heads.shape[-1] // 2 - angles.shape[-1]))
         pairs = torch.view_as_complex(heads.float().unflatten(-1, (-1, 2)))
         return torch.view_as_real(pairs * torch.polar(torch.ones_like(angles), angles)).flatten(-2).to(heads.dtype)
 
 
 class _Attention(nn.Module):
-    def __init__(self, features: int, heads: int, head_size: int, dropout: float) -> None:
+    def __init__(self, features: int, heads: int, head_size: int, rotary_size: int, dropout: float) -> None:
         super().__init__()
         self.head_size, self.dropout = head_size, dropout
-        self.rotary_embed = _Rotation(head_size)
+        self.rotary_embed = _Rotation(rotary_size)
         self.norm = RMSNorm(features)
         self.to_qkv = nn.Linear(features, 3 * heads * head_size, bias=False)
         self.to_gates = nn.Linear(features, heads)
@@ -63,11 +67,21 @@ class RotaryTransformer(nn.Module):
     """(sequence, step, feature) -> the same. `dropouts` are the attention's and the feed-forward layers'."""
 
     def __init__(
-        self, features: int, depth: int, heads: int, head_size: int, dropouts: tuple[float, float], final_norm: bool
+        self,
+        features: int,
+        depth: int,
+        heads: int,
+        head_size: int,
+        dropouts: tuple[float, float],
+        final_norm: bool,
+        rotary_size: int | None = None,
     ) -> None:
         super().__init__()
         self.layers = nn.ModuleList(
-            nn.Sequential(_Attention(features, heads, head_size, dropouts[0]), _FeedForward(features, dropouts[1]))
+            nn.Sequential(
+                _Attention(features, heads, head_size, rotary_size or head_size, dropouts[0]),
+                _FeedForward(features, dropouts[1]),
+            )
             for _ in range(depth)
         )
         self.norm = RMSNorm(features) if final_norm else nn.Identity()

@@ -1,7 +1,9 @@
 """Demucs's files: a safetensors file or a `.th` pickle per model, and a YAML file that joins models into a bag."""
 
+import fnmatch
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -12,22 +14,23 @@ from torch import Tensor
 
 from lightning_sep.errors import LightningSepError, first_line, warn
 from lightning_sep.files import read_yaml
-from lightning_sep.networks.htdemucs import option_names
+from lightning_sep.networks.music.bag import ARCHITECTURES, option_names
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.foreign.msst_demucs import PACKAGE_KEY, BareDemucs, bag_of
 from lightning_sep.separation.storage import model_file, pickles
-from lightning_sep.separation.storage.families import FAMILIES, Contents, Family
+from lightning_sep.separation.storage.families import FAMILIES, Contents, Family, Loader
 from lightning_sep.settings import Positive, check_value
 
 TERMS = (
     "Demucs's published weights are for research use only, by their author's word, and so is what is tuned from them"
 )
-KEY = "klass"  # in a pickle, and in a safetensors file's metadata
-_CLASS = "demucs.htdemucs.HTDemucs"
+_CLASSES = {f"demucs.{name.lower()}.{name}": name for name in ARCHITECTURES}
 _Signatures = Annotated[list[Annotated[str, Field(pattern=r"^\w[\w.-]*$")]], Field(min_length=1, max_length=64)]
 
 
 @dataclass(frozen=True)
 class _Member:
+    architecture: str
     sources: list[str]
     sample_rate: int
     channels: int
@@ -36,9 +39,17 @@ class _Member:
     weights: Mapping[str, Tensor]
 
 
+def _renumbered(weights: Mapping[str, Any]) -> dict[str, Any]:
+    """Before Demucs had norms, a layer's second convolution was its part 2, and not 3."""
+    return {
+        re.sub(r"^((?:en|de)coder\.\d+)\.2\.(?=weight|bias)", r"\1.3.", name): each for name, each in weights.items()
+    }
+
+
 def _member(path: Path, name: object, positional: Any, named: Any, weights: Mapping[str, Any]) -> _Member:
-    if name != _CLASS:
-        raise LightningSepError(f"{path}: the architecture {name} is not supported; of Demucs's, only HTDemucs is")
+    if not (architecture := _CLASSES.get(str(name))):
+        supported = ", ".join(ARCHITECTURES)
+        raise LightningSepError(f"{path}: the architecture {name} is not supported; of Demucs's, {supported} are")
     if weights.get("__quantized"):
         raise LightningSepError(f"{path}: quantised weights are not supported; use the model's unquantised form")
     try:
@@ -49,16 +60,18 @@ def _member(path: Path, name: object, positional: Any, named: Any, weights: Mapp
             options.pop(key, default)
             for key, default in (("sources", None), ("samplerate", 44100), ("audio_channels", 2))
         ]
-        segment = float(options.pop("segment", 10))
+        segment = float(options.pop("segment", 10 if architecture == "HTDemucs" else 40))
     except (TypeError, ValueError, OverflowError) as error:
-        raise LightningSepError(f"{path}: invalid arguments for HTDemucs ({first_line(error)})") from None
+        raise LightningSepError(f"{path}: invalid arguments for {architecture} ({first_line(error)})") from None
     options.pop("use_train_segment", None)
-    known = option_names()
+    known = option_names(architecture)
     if unknown := [str(key) for key in options if key not in known]:
-        warn(f"{path}: HTDemucs has no {', '.join(unknown)}; left out, as the demucs package does")
+        warn(f"{path}: {architecture} has no {', '.join(unknown)}; left out, as the demucs package does")
     plain = {key: list(value) if isinstance(value, tuple) else value for key, value in options.items() if key in known}
     plain = {key: check_value(f"{path}: {key}", value, JsonValue) for key, value in plain.items()}
-    return _Member(check_value(f"{path}: sources", own[0], list[str]), own[1], own[2], segment, plain, weights)
+    sources = check_value(f"{path}: sources", own[0], list[str])
+    weights = _renumbered(weights) if architecture == "Demucs" else weights
+    return _Member(architecture, sources, own[1], own[2], segment, plain, weights)
 
 
 def _fraction(found: dict[str, Any]) -> Any:
@@ -71,14 +84,18 @@ def _from_safetensors(path: Path, metadata: Mapping[str, str], weights: Mapping[
     except (KeyError, ValueError, TypeError, ZeroDivisionError, RecursionError) as error:
         raise LightningSepError(f"{path}: not a Demucs model, or a damaged one ({first_line(error)})") from None
     return _member(
-        path, metadata.get(KEY), positional, named, {"__quantized": True} if "structure" in metadata else weights
+        path,
+        metadata.get(PACKAGE_KEY),
+        positional,
+        named,
+        {"__quantized": True} if "structure" in metadata else weights,
     )
 
 
 def _from_package(path: Path, package: Any) -> _Member:
     if not isinstance(package, dict) or not isinstance(state := package.get("state"), dict):
         raise LightningSepError(f"{path}: is not a Demucs model")
-    name = getattr(package.get(KEY), "name", package.get(KEY))
+    name = pickles.class_name(package.get(PACKAGE_KEY))
     weights = state if state.get("__quantized") else pickles.own_tensors(state, path)
     return _member(path, name, package.get("args", ()), package.get("kwargs", {}), weights)
 
@@ -90,15 +107,14 @@ def _chain(path: Path, members: Sequence[_Member], weights: Any = None, segment:
         for each in members
     ):
         raise LightningSepError(f"{path}: its models differ in sources, sample rate or channels")
-    estimator = {
-        "name": "htdemucs",
-        "channels": first.channels,
-        "members": [member.options for member in members],
-        "weights": weights,
-        "segment": min(member.segment for member in members)
-        if segment is None
-        else min(segment, *(m.segment for m in members)),
-    }
+    try:
+        estimator = bag_of([each.architecture for each in members], [each.options for each in members])
+    except LightningSepError as error:
+        raise LightningSepError(f"{path}: {error}") from None
+    own = min(member.segment for member in members)
+    if segment is None or (first.architecture == "HTDemucs" and segment > own):  # a transformer takes no longer one
+        segment = own
+    estimator |= {"channels": first.channels, "weights": weights, "segment": segment}
     size = first.options.get("nfft", 4096)
     tensors = {
         f"members.{i}.{name}": value for i, member in enumerate(members) for name, value in member.weights.items()
@@ -108,21 +124,29 @@ def _chain(path: Path, members: Sequence[_Member], weights: Any = None, segment:
 
 def signatures(bag: Path) -> list[str]:
     """The names of a bag's models."""
-    content = read_yaml(bag)
+    content = read_yaml(bag, Loader)
     names = content.get("models") if isinstance(content, dict) else None
     if not isinstance(names, list):
-        raise LightningSepError(f"{bag}: is not a Demucs bag, which lists 'models'; for a RoFormer give its .ckpt")
+        raise LightningSepError(
+            f"{bag}: is not a Demucs bag, which lists 'models'; for another model, give its weights"
+        )
     return check_value(f"{bag}: models", [str(name) for name in names], _Signatures)
 
 
+def file_for(signature: str, names: Collection[str]) -> str | None:
+    """Among a folder's files: SIGNATURE.safetensors, or SIGNATURE.th, which may have a checksum after the signature."""
+    forms = (f"{signature}.safetensors", f"{signature}.th", f"{signature}-*.th")
+    return next((name for form in forms for name in fnmatch.filter(sorted(names), form)), None)
+
+
 def member_files(bag: Path) -> list[Path]:
-    """Beside the bag: NAME.safetensors, or NAME.th, which may have a checksum after the name."""
-    files = []
-    for name in signatures(bag):
-        forms = (f"{name}.safetensors", f"{name}.th", f"{name}-*.th")
-        if not (found := [file for form in forms for file in sorted(bag.parent.glob(form))]):
-            raise LightningSepError(f"{bag}: its model {name}.safetensors is not beside it")
-        files.append(found[0])
+    files, beside = [], [path.name for path in bag.parent.iterdir()]
+    for signature in signatures(bag):
+        if not (found := file_for(signature, beside)):
+            raise LightningSepError(
+                f"{bag}: its model {signature}.safetensors is not beside it, nor a .th of that name"
+            )
+        files.append(bag.with_name(found))
     return files
 
 
@@ -134,16 +158,20 @@ def _member_in(contents: Contents) -> _Member:
 
 @FAMILIES.register("demucs")
 class Demucs(Family):
-    title = "HTDemucs"
+    title, takes_config = "HTDemucs or HDemucs", True
 
     def recognises(self, contents: Contents) -> bool:
-        return contents.is_yaml or KEY in contents.header
+        return contents.is_yaml or PACKAGE_KEY in contents.header
 
     def other_files(self, contents: Contents) -> list[Path]:
         return member_files(contents.path) if contents.is_yaml else []
 
     def read(self, contents: Contents, config: Path | None) -> Separator:
+        if config:  # MSST lists such files with its own YAML, whose names for the sources may be the only English ones
+            if contents.is_yaml or not BareDemucs().describes(contents.settings(config, self.title)):
+                raise LightningSepError(f"config={config}: is not needed; {contents.path} holds its own settings")
+            return BareDemucs().read(contents, config)
         members = [_member_in(each) for each in [*map(Contents, self.other_files(contents))] or [contents]]
-        bag = read_yaml(contents.path) if contents.is_yaml else {}
+        bag = read_yaml(contents.path, Loader) if contents.is_yaml else {}
         segment = check_value(f"{contents.path}: segment", bag.get("segment"), Positive | None)
         return _chain(contents.path, members, bag.get("weights"), segment)

@@ -1,6 +1,8 @@
 """Families of checkpoints. Each has one reader, which knows its files by what they hold."""
 
+import re
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,18 +13,20 @@ from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.files import read_yaml
 from lightning_sep.networks.adapters import merged
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.storage import model_file, pickles
+from lightning_sep.separation.storage import lacking, model_file, pickles
 from lightning_sep.settings import Registry, check_value
 
 YAML = (".yaml", ".yml")
 _WEIGHT_PREFIX = "separator."
+_WEIGHT_KEYS = ("state", "state_dict", "model_state_dict")
 
 
-class _Loader(yaml.SafeLoader):
-    """Tuples are the one tag of Python's in these files."""
+class Loader(yaml.SafeLoader):
+    """Tuples are the one tag of Python's in these files. They also write numbers such as 1e-3, without a point."""
 
 
-_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.yaml_constructors["tag:yaml.org,2002:seq"])
+Loader.add_constructor("tag:yaml.org,2002:python/tuple", Loader.yaml_constructors["tag:yaml.org,2002:seq"])
+Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"\d+[eE][-+]\d+$"), list("0123456789"))
 
 
 class Contents:
@@ -30,6 +34,7 @@ class Contents:
 
     def __init__(self, path: Path, sample_rate: int | None = None) -> None:
         self.path, self.sample_rate, self.is_yaml = path, sample_rate, path.suffix in YAML
+        pickles.refuse_other_formats(path)
         self.is_pickle = not self.is_yaml and pickles.is_pickle(path)
 
     @cached_property
@@ -44,6 +49,15 @@ class Contents:
             return self.header
         return model_file.tensors(self.path) if read else dict.fromkeys(model_file.index(self.path)[1])
 
+    def weights(self, read: bool = True) -> dict[Any, Any]:
+        """The `entries` that are a network's, whether they are bare or beside a trainer's state."""
+        found = self.entries(read)
+        state = next((found[key] for key in _WEIGHT_KEYS if isinstance(found.get(key), dict)), found)
+        for wrapper in ("module.", "_orig_mod."):  # saved from DataParallel, or from a compiled model
+            if all(str(name).startswith(wrapper) for name in state):
+                state = {name.removeprefix(wrapper): value for name, value in state.items()}
+        return state
+
     def settings(self, config: Path | None, kind: str) -> dict[str, Any]:
         """Those in the YAML file that belongs to it."""
         if config is None:
@@ -51,7 +65,7 @@ class Contents:
             raise LightningSepError(f"{self.path}: {kind} needs its settings; {advice}")
         if not config.is_file():
             raise LightningSepError(f"{config}: no such configuration{nearest_path(config)}")
-        return check_value(str(config), read_yaml(config, _Loader), dict[str, Any])
+        return check_value(str(config), read_yaml(config, Loader), dict[str, Any])
 
 
 def config_beside(checkpoint: Path) -> Path | None:
@@ -60,8 +74,9 @@ def config_beside(checkpoint: Path) -> Path | None:
 
 
 class Family:
-    title: str  # for the message that lists what can be opened
+    title = ""  # for the message that lists what can be opened
     needs_config = False  # whether the settings are in a YAML file of their own
+    takes_config = False  # whether such a file may be given, though it needs none
 
     def recognises(self, contents: Contents) -> bool:
         raise NotImplementedError
@@ -77,15 +92,24 @@ class Family:
 FAMILIES: Registry[Family] = Registry("family")
 
 
+class _Lacking(Family):
+    """Any other weights. They are refused once their configuration is known, since that may tell what they are."""
+
+    needs_config = True
+
+    def read(self, contents: Contents, config: Path | None) -> Separator:
+        name = lacking.by_weights(contents.weights(read=False))
+        with suppress(LightningSepError):
+            name = name or lacking.by_settings(contents.settings(config, ""))
+        kind = "checkpoint" if contents.is_pickle else "model"
+        what = f"{name}, which is not supported" if name else f"not a lightning-sep {kind}, nor of a known family"
+        others = dict.fromkeys(each for key in FAMILIES for each in FAMILIES[key].title.split(" or ") if each)
+        raise LightningSepError(f"{contents.path}: is {what}; of others' models, these open: {', '.join(others)}")
+
+
 def family_of(contents: Contents) -> Family:
-    families = [FAMILIES[name]() for name in FAMILIES]
-    if found := next((family for family in families if family.recognises(contents)), None):
-        return found
-    kind = (
-        "not a lightning-sep checkpoint" if contents.is_pickle else "a safetensors file, but not a lightning-sep model"
-    )
-    others = " nor ".join(family.title for family in families[1:])
-    raise LightningSepError(f"{contents.path}: is {kind}, and its architecture is neither {others}")
+    families = (FAMILIES[name]() for name in FAMILIES)
+    return next((family for family in families if family.recognises(contents)), _Lacking())
 
 
 @FAMILIES.register("lightning-sep")

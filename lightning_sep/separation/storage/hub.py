@@ -117,13 +117,24 @@ def main_file(names: list[str], where: object) -> str:
     )
 
 
+def _download_member(bag: Reference, signature: str) -> None:
+    try:
+        download(bag.beside(f"{signature}.safetensors"))
+    except LightningSepError:
+        folder = PurePosixPath(str(bag.file)).parent
+        beside = [path.name for path in map(PurePosixPath, _listing(bag)) if path.parent == folder]
+        if not (name := demucs.file_for(signature, beside)) or not name.endswith(".th"):
+            raise
+        download(bag.beside(name))
+
+
 def fetch(reference: Reference) -> tuple[Path, Reference]:
     """Like `download`, for a whole model: it finds the file if none is named, and brings a bag's members."""
     if reference.file is None:
         reference = replace(reference, file=main_file(_listing(reference), reference))
     path, pinned = download(reference)
-    for name in demucs.signatures(path) if path.suffix in YAML else []:
-        download(pinned.beside(f"{name}.safetensors"))
+    for signature in demucs.signatures(path) if path.suffix in YAML else []:
+        _download_member(pinned, signature)
     return path, pinned
 
 

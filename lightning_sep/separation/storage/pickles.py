@@ -1,13 +1,18 @@
 """Reading what `torch.save` wrote, without importing or calling anything that the file names."""
 
+import io
+import itertools
 import pickle
+import pickletools
 import re
+import struct
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import Tensor
@@ -19,6 +24,9 @@ _BYSTANDERS = re.compile(
     r"(demucs|omegaconf|ml_collections)\.[\w.]+\.[A-Z]\w+|argparse\.Namespace|pathlib\.[\w.]*Path|typing\.Any"
     r"|numpy\.(dtype|ndarray|dtypes\.\w+|_?core\.multiarray\.(scalar|_reconstruct))|builtins\.(dict|list|int|long)"
 )
+_ZIP = b"PK\x03\x04"
+_OLD_MAGIC = torch.serialization.MAGIC_NUMBER.to_bytes(10, "little")  # the first pickle, before torch 1.6
+_DAMAGE = (RuntimeError, EOFError, OSError, ValueError, TypeError, ArithmeticError, LookupError, AssertionError)
 
 
 class Inert:
@@ -37,39 +45,96 @@ def _plain_dict(*arguments: Any) -> dict[Any, Any]:
     return {}
 
 
-def _stand_ins(path: Path) -> list[Any]:
-    known: list[Any] = []
-    for name in torch.serialization.get_unsafe_globals_in_checkpoint(path):
-        if name == "fractions.Fraction":
-            known.append(Fraction)
-        elif name == "collections.defaultdict":
-            known.append((_plain_dict, name))
-        elif _BYSTANDERS.fullmatch(name):
-            known.append((type(name, (Inert,), {"name": name}), name))
-        else:
-            raise LightningSepError(
-                f"{path}: holds more than tensors and plain data ({name}), so it is not loaded; "
-                "if you trust it, save its weights alone"
-            )
-    return known
+def _start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(32)
+
+
+def _is_old(start: bytes) -> bool:
+    return start.startswith(pickle.PROTO) and _OLD_MAGIC in start
 
 
 def is_pickle(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"PK\x03\x04"
+    return (start := _start(path)).startswith(_ZIP) or _is_old(start)
+
+
+def refuse_other_formats(path: Path) -> None:
+    """Those that people take for a checkpoint, and that are whole as they are."""
+    start, kind = _start(path), None
+    if start.startswith(b"version https://git-lfs"):
+        kind = "a pointer of Git LFS, not the file itself; fetch that with `git lfs pull`"
+    elif path.suffix == ".onnx" and start.startswith(b"\x08"):
+        kind = "an ONNX graph, which is not supported; give the checkpoint that it was exported from"
+    elif start.startswith(_ZIP):
+        with suppress(zipfile.BadZipFile, ValueError, NotImplementedError), zipfile.ZipFile(path) as archive:
+            names = {name.partition("/")[2] for name in archive.namelist()}
+            if names & {"constants.pkl", "archive_format"}:
+                kind = "a program of TorchScript or torch.export; give the checkpoint that it was exported from"
+            elif "data.pkl" not in names:
+                kind = "a zip archive, but no checkpoint; if it holds one, unpack it"
+    if kind:
+        raise LightningSepError(f"{path}: is {kind}")
+
+
+def _opened_old(path: Path) -> tuple[IO[bytes], list[str]]:
+    """A file in the old format, and the classes and functions that its fourth pickle, the saved object, names.
+
+    That format saves a network's class as a reference ("module", class, file, source), which torch's safe loader does
+    not follow. Without the opcode that makes it a reference, it is read as that tuple.
+    """
+    content = path.read_bytes()
+    file = io.BytesIO(content)
+    steps = [step for _ in range(4) for step in pickletools.genops(file) if not step[0].name.endswith("PUT")]
+    names, places, is_class = [], [-1], False
+    for (_, before, _), (operation, argument, place) in itertools.pairwise(steps):
+        if operation.name == "GLOBAL":
+            module, _, name = str(argument).partition(" ")
+            names.append(f"builtins.{name.replace('long', 'int')}" if module == "__builtin__" else f"{module}.{name}")
+            is_class = before == "module"
+        elif operation.name == "BINPERSID" and is_class:
+            places, is_class = [*places, place or 0], False
+    kept = itertools.pairwise([*places, len(content)])
+    return io.BytesIO(b"".join(content[start + 1 : stop] for start, stop in kept)), names
+
+
+def class_name(saved: Any) -> Any:
+    """Of a class that `read` has found, in either format."""
+    found = saved[1] if isinstance(saved, tuple) and len(saved) == 4 else saved
+    return getattr(found, "name", found)
+
+
+def _stand_ins(names: Iterable[str]) -> Iterator[Any]:
+    """For those names that are harmless to leave out. Torch refuses any other that it does not know."""
+    for name in set(names):
+        if name == "fractions.Fraction":
+            yield Fraction
+        elif name == "collections.defaultdict":
+            yield _plain_dict, name
+        elif _BYSTANDERS.fullmatch(name):
+            yield type(name, (Inert,), {"name": name}), name
+
+
+def _refusal(path: Path, error: pickle.UnpicklingError) -> LightningSepError:
+    if "Unsupported operand" in str(error):
+        problem = "is damaged, or uses a pickle protocol that torch cannot read safely"
+    else:
+        found = re.search(r"GLOBAL ([\w.]+)", str(error))
+        problem = "holds more than tensors and plain data" + (f" ({found[1]})" if found else "")
+    return LightningSepError(f"{path}: {problem}, so it is not loaded; if you trust it, save its weights alone")
 
 
 def read(path: Path, mmap: bool = True, foreign: bool = True) -> Any:
     """In a `foreign` file, a trainer's leftovers come back as `Inert`; otherwise they are refused."""
     try:
-        with torch.serialization.safe_globals(_stand_ins(path) if foreign else []), warnings.catch_warnings():
+        old = _is_old(_start(path))
+        file, names = _opened_old(path) if old else (path, torch.serialization.get_unsafe_globals_in_checkpoint(path))
+        known = list(_stand_ins(names)) if foreign else []
+        with torch.serialization.safe_globals(known), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Detected pickle protocol")
-            return torch.load(path, map_location="cpu", weights_only=True, mmap=mmap)
-    except LightningSepError:
-        raise
-    except pickle.UnpicklingError:
-        raise LightningSepError(f"{path}: holds more than tensors and plain data, so it is not loaded") from None
-    except (RuntimeError, EOFError, OSError, ValueError, TypeError, ArithmeticError, zipfile.BadZipFile) as error:
+            return torch.load(file, map_location="cpu", weights_only=True, mmap=mmap and not old)
+    except pickle.UnpicklingError as error:
+        raise _refusal(path, error) from None
+    except (*_DAMAGE, struct.error, zipfile.BadZipFile) as error:
         raise LightningSepError(f"{path}: damaged checkpoint ({first_line(error)}); copy or fetch it again") from None
 
 

@@ -5,13 +5,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from demucs.apply import apply_model
+import yaml
+from demucs.apply import BagOfModels, apply_model
 from omegaconf import OmegaConf
 
 import lightning_sep as ls
 from lightning_sep.data.corpus import Corpus
-from tests.foreign import FOUR, demucs_model, write_bag, write_demucs
-from tests.support import SHARED, assert_same_weights, sdr, stems
+from tests.foreign import FOUR, demucs_model, write_bag, write_demucs, write_package
+from tests.support import RATE, SHARED, assert_same_weights, sdr, stems
 
 
 def by_the_package(model, mixture):
@@ -32,6 +33,51 @@ def test_the_output_is_the_packages(tmp_path, members, seconds):
     ls.save(separator, tmp_path / "ours/model.safetensors")
     assert_same_weights(tmp_path / "ours", separator)
     assert "research use only" in ls.load(tmp_path / "ours").provenance["terms"]
+
+
+MIXED = [  # as in the bag `mdx`
+    {"architecture": "Demucs"},
+    {"architecture": "HDemucs", "hybrid_old": True, "cac": False},
+    {"architecture": "HDemucs", "hybrid": False, "multi_freqs": [0.25], "multi_freqs_depth": 1},
+    {"architecture": "HDemucs"},
+]
+
+
+@pytest.mark.parametrize(("members", "seconds"), [(MIXED[3:], 0.2), (MIXED[3:], 0.55), (MIXED, 1.3)])
+def test_hybrid_and_waveform_members_give_the_packages_output(tmp_path, members, seconds):
+    models = [write_demucs(tmp_path / f"a000000{i}.safetensors", i, **each) for i, each in enumerate(members)]
+    weights = [[1, 1, 0, 0], [0, 1, 0, 0], [1, 0, 1, 1], [1, 0, 1, 1]] if members[1:] else None
+    bag = {"models": [f"a000000{i}" for i in range(len(models))], "weights": weights, "segment": 0.6}
+    (tmp_path / "bag.yaml").write_text(yaml.safe_dump(bag))
+    mixture = stems(seconds=seconds).sum(0) + 0.01
+    ls.save(ls.load(tmp_path), tmp_path / "ours/model.safetensors")
+    separator = ls.load(tmp_path / "ours")
+    with torch.no_grad():
+        ours = separator(torch.tensor(mixture)[None])[0]
+    np.testing.assert_allclose(ours, by_the_package(BagOfModels(models, weights, 0.6), mixture), atol=1e-4)
+    assert separator.stems(mixture[:, :1], RATE).shape == (4, 2, 1)
+    grouped = ls.adapt(separator, ["vocals", "accompaniment"]).stems(mixture, RATE)
+    np.testing.assert_allclose(grouped[0], separator.stems(mixture, RATE)[3], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_hdemucs_at_its_published_size(tmp_path):
+    from demucs.hdemucs import HDemucs
+
+    model, mixture = HDemucs(FOUR).eval(), stems(seconds=1, rate=44100).sum(0)
+    write_package(tmp_path / "a.th", model.half(), {"sources": FOUR})
+    with torch.no_grad():
+        ours = ls.load(tmp_path)(torch.tensor(mixture)[None])[0]
+    np.testing.assert_allclose(ours, by_the_package(model.float(), mixture), atol=1e-4)
+    (tmp_path / "a.th").unlink()
+
+
+def test_the_first_demucs_numbered_its_layers_otherwise(tmp_path):
+    model, arguments = demucs_model(architecture="Demucs", dconv_mode=0, norm_starts=9)
+    old = {name.replace(".3.", ".2."): tensor for name, tensor in model.state_dict().items()}
+    torch.save({"klass": type(model), "args": (), "kwargs": arguments, "state": old}, tmp_path / "old.th")
+    write_package(tmp_path / "new.th", model, arguments)
+    assert_same_weights(tmp_path / "old.th", tmp_path / "new.th")
 
 
 def test_a_pickle_opens_alone_and_in_a_bag(tmp_path):
@@ -63,7 +109,7 @@ def test_a_pickle_runs_no_code(tmp_path):
     ("options", "message"),
     [
         ({"klass": "this.s"}, "architecture this.s is not supported"),
-        ({"klass": "demucs.hdemucs.HDemucs"}, "only HTDemucs is"),
+        ({"klass": "demucs.tasnet.ConvTasNet"}, "of Demucs's, HTDemucs, HDemucs, Demucs are"),
         ({"extra": {"t_sparse_self_attn": True}}, "t_sparse_self_attn is not supported"),
         ({"extra": {"depth": 10**6}}, "depth=1000000"),
         ({"extra": {"t_layers": 3}}, "layers.2.* is missing"),

@@ -110,6 +110,15 @@ def test_the_target_keeps_its_name(tmp_path, instruments, target, sources):
     np.testing.assert_allclose(separator.separate(mixture, RATE)[target], expected, atol=1e-6)
 
 
+def test_one_stem_without_a_target_is_the_first_instrument(tmp_path):
+    model, _ = write_roformer(tmp_path / "a.ckpt")
+    rewritten(tmp_path / "a.ckpt", "training", instruments=["dry", "other"], target_instrument=None)
+    with pytest.warns(UserWarning, match="taken for the first, 'dry'"):
+        assert assert_same_output(tmp_path / "a.ckpt", model, stems(seconds=0.1).sum(0)).sources == ["dry", "other"]
+    with pytest.raises(ls.LightningSepError, match="num_stems=1 does not fit the 3"):
+        ls.load(rewritten(tmp_path / "a.ckpt", "training", instruments=["a", "b", "c"]))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

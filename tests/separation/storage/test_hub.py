@@ -1,11 +1,15 @@
 """The real client, against a stand-in on the loopback address."""
 
 import shutil
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
+from demucs.hf import hf_repo_name
 
 import lightning_sep as ls
-from tests.foreign import COMMIT, FOUR, write_bag, write_roformer
+from lightning_sep.models import ON_HUB, QUANTISED
+from tests.foreign import COMMIT, FOUR, demucs_model, write_bag, write_package, write_roformer
 from tests.support import assert_same_weights, one_line_error, stems, untrained, write_track
 
 
@@ -26,10 +30,12 @@ def unplug(hub):
         ("htdemucs", "HTDemucs", 1, FOUR),
         ("htdemucs_ft", "HTDemucs-ft", 4, FOUR),
         ("htdemucs_6s", "HTDemucs-6s", 1, [*FOUR, "guitar", "piano"]),
+        ("mdx_extra", "Demucs-mdx_extra", 2, FOUR),
     ],
 )
 def test_demucs_by_name_is_downloaded_once(hub, separate, tmp_path, name, repository, members, sources):
-    write_bag(hub.root / "adefossez" / repository, name, members, sources=sources)
+    architecture = "HTDemucs" if name.startswith("ht") else "HDemucs"
+    write_bag(hub.root / "adefossez" / repository, name, members, sources=sources, architecture=architecture)
     status, output, _ = separate(name)
     assert (status, output.count("research use only")) == (0, 1)
     assert {path.stem for path in (tmp_path / "song").iterdir()} == set(sources)
@@ -38,16 +44,26 @@ def test_demucs_by_name_is_downloaded_once(hub, separate, tmp_path, name, reposi
     assert not hub.requests
 
 
+def test_the_bags_known_by_name_are_the_packages():
+    remote = Path(find_spec("demucs").origin).with_name("remote")
+    assert {*ON_HUB, *QUANTISED} == {path.stem for path in remote.glob("*.yaml")}
+    for name, (place, _) in ON_HUB.items():
+        assert place == f"hf:adefossez/{hf_repo_name(name)}/{name}.yaml"
+
+
 def test_any_kind_of_model_and_then_offline(hub):
     root = hub.root / "me"
     ls.save(untrained(), root / "ours/model.safetensors")
     ls.save(untrained(0), root / "ours/older/first.safetensors")
     write_bag(root / "bag", "mine", 4)
+    for seed, name in enumerate(["a0000000.th", "a0000001-12345678.th"]):
+        write_package(root / "pickles" / name, *demucs_model(seed))
+    (root / "pickles/mine.yaml").write_text("models: [a0000000, a0000001]")
     write_roformer(root / "roformer/Big.ckpt", "mel")
     write_roformer(root / "renamed/weights/a.ckpt")
     shutil.copytree(root / "renamed/weights", root / "local")
     (root / "renamed/weights/a.yaml").rename(root / "renamed/config.yaml")
-    models = {name: root / name for name in ("ours", "bag", "roformer")}
+    models = {name: root / name for name in ("ours", "bag", "pickles", "roformer")}
     models |= {"ours/older/first.safetensors@v1": root / "ours/older/first.safetensors", "renamed": root / "local"}
     for _ in ("online", "offline"):
         for name, local in models.items():

@@ -13,7 +13,7 @@ import torch
 import lightning_sep as ls
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.training.run.finetuning import compose_finetuning
-from tests.foreign import write_bag, write_roformer
+from tests.foreign import NEWER, write_bag, write_family, write_roformer
 from tests.support import (
     COMMAND,
     RATE,
@@ -34,6 +34,8 @@ def models(tmp_path_factory):
     write_bag(root / "htdemucs", t_dropout=0.1)
     write_bag(root / "bag", members=4)
     write_roformer(root / "roformer/a.ckpt", "mel")
+    for family in NEWER:
+        write_family(root / family, family)
     return root
 
 
@@ -77,6 +79,24 @@ def test_it_resumes_distributes_and_gives_an_ordinary_model(cli, models, band, t
     assert (status, output.count("Device: cpu")) == (0, 1)
 
 
+@pytest.mark.parametrize("family", NEWER)
+def test_each_family_is_tuned_to_new_stems_with_frozen_layers_and_adapters(cli, models, band, tmp_path, family):
+    frozen = "encoder_blocks" if family == "mdx23c" else "encoder"
+    settings = [f"optimizer.freeze=[{frozen}]", "optimizer.lora=2", "model.activation_checkpointing=true"]
+    settings += ["model.heads={lead:vocals}", f"data.root={band}", f"run_dir={tmp_path}", "trainer.max_steps=2"]
+    status, output, errors = cli("finetune", models / family, *BRIEF, *settings)
+    assert status == 0, errors
+    assert "kick: new head, from 1/2 of drums" in output
+    parent, tuned = ls.load(models / family), ls.load(tmp_path)
+    assert (tuned.sources, tuned.provenance["terms"]) == (["kick", "lead", "snare"], parent.provenance["terms"])
+    before, after = parent.state_dict(), tuned.state_dict()
+    changed = [key for key in before if before[key].shape == after[key].shape and not before[key].equal(after[key])]
+    assert any("decoder" in key for key in changed)
+    assert not any(f".{frozen}." in key for key in changed)
+    kick, _, snare = tuned.stems(stems(seconds=0.3).sum(0), RATE)
+    assert not np.array_equal(kick, snare)
+
+
 def loss_and_gradients(module):
     sources = torch.tensor(stems(len(module.separator.sources), seconds=0.2))[None]
     torch.manual_seed(0)
@@ -84,7 +104,7 @@ def loss_and_gradients(module):
     return loss, torch.autograd.grad(loss, [each for each in module.parameters() if each.requires_grad])
 
 
-@pytest.mark.parametrize("name", ["htdemucs", "roformer", "speech"])
+@pytest.mark.parametrize("name", ["htdemucs", "roformer", "speech", *NEWER[:-1]])
 def test_recomputing_keeps_less_and_changes_no_gradient(models, name):
     def measured(module):
         sizes = []
@@ -101,7 +121,7 @@ def test_recomputing_keeps_less_and_changes_no_gradient(models, name):
     assert less < more / 2
 
 
-@pytest.mark.parametrize("name", ["htdemucs", "roformer"])
+@pytest.mark.parametrize("name", ["htdemucs", "roformer", "scnet_tran", "mdx23c"])
 def test_adapters_start_as_nothing_and_merge_into_low_rank_changes(models, tmp_path, name):
     parent, mixture = ls.load(models / name), stems(seconds=0.2).sum(0)
     module = ls.EndToEndModule(copy.deepcopy(parent), optimizer={"name": "sgd", "lora": 1})
@@ -112,7 +132,8 @@ def test_adapters_start_as_nothing_and_merge_into_low_rank_changes(models, tmp_p
     saved = ls.load(tmp_path)
     np.testing.assert_allclose(saved.stems(mixture, RATE), module.separator.stems(mixture, RATE), atol=1e-6)
     changes = {key: saved.state_dict()[key] - value for key, value in parent.state_dict().items()}
-    inner = [change for key, change in changes.items() if key.endswith(("in_proj_weight", "to_qkv.weight"))]
+    matrices = ("in_proj_weight", "to_qkv.weight", "tdf.2.weight", "tfc1.2.weight", ".0.conv.weight")
+    inner = [change.flatten(1) for key, change in changes.items() if key.endswith(matrices)]
     assert {int(torch.linalg.matrix_rank(change, atol=1e-5)) for change in inner} == {1}
     assert not any(change.any() for key, change in changes.items() if key.endswith(("norm1.weight", "gamma")))
 

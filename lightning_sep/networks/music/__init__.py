@@ -1,0 +1,1 @@
+"""The music separators whose checkpoints others publish, and what they share."""
