@@ -48,6 +48,13 @@ class _GroupNorm(nn.GroupNorm):
         return scaled.add_(self.bias).permute(0, 3, 1, 2)
 
 
+class _GELU(nn.GELU):
+    """Overwrites its input unless a gradient needs that. Getting fresh memory takes as long as the function."""
+
+    def forward(self, state: Tensor) -> Tensor:
+        return super().forward(state) if torch.is_grad_enabled() else torch.ops.aten.gelu_(state)
+
+
 class _StoredNorm(nn.BatchNorm2d):
     """Keeps its statistics in training: a batch of one excerpt would spoil them, in frozen layers too."""
 
@@ -140,7 +147,8 @@ class MDX23C(ChunkedEstimator):
                 "batch": lambda: _StoredNorm(size).eval(),
                 "none": nn.Identity,
             }
-            return [norms[norm](), {"gelu": nn.GELU(), "relu": nn.ReLU(), "elu": nn.ELU(elu_alpha)}[activation]]
+            gelu = nn.GELU() if norm == "none" else _GELU()  # only a norm's output is not needed again
+            return [norms[norm](), {"gelu": gelu, "relu": nn.ReLU(), "elu": nn.ELU(elu_alpha)}[activation]]
 
         widths = [features + level * growth for level in range(scales + 1)]
 

@@ -118,7 +118,7 @@ PUBLISHED = {  # the writer, its arguments, the samples to try, and millions of 
     "drumsep": (
         write_mdx23c,
         {**_MDX23C, "sources": KIT, "audio": {"n_fft": 2048, "hop_length": 512, "dim_f": 1024}},
-        31 * 512,
+        127 * 512,  # with fewer frames, the innermost norms have so few values that they amplify rounding
         109,
     ),
     "htdemucs": (write_bare_demucs, {"sizes": _HTDEMUCS, "sources": ["vocals", "other"], "segment": 11}, 20000, 42),
