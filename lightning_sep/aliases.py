@@ -31,6 +31,7 @@ MOVED = {
     "data.chime_targets": "data.layouts.chime_targets",
     "data.headset": "data.layouts.headset",
     "data.layouts": "data.layouts.listing data.layouts.musdb data.layouts.detection",
+    "evaluation.results": "evaluation.folder",
     "separation.artifacts": "separation.storage.artifacts",
     "separation.bandwidth": "separation.conditioning",
     "separation.blocks": "separation.recording",

@@ -90,6 +90,11 @@ def loaded() -> list[str]:
     return list(_imported)
 
 
+def modules() -> set[str]:
+    """The top-level names of what has been imported."""
+    return {path.name.removesuffix(".py") for path in _imported.values()}
+
+
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
     while error is not None:
         yield error

@@ -67,7 +67,7 @@ def transfer(parent: Separator, child: Separator, heads: Heads | None = None) ->
         if min(heads.shares) < 1:
             network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}
-    child.provenance |= {key: parent.provenance[key] for key in ("terms",) if key in parent.provenance}
+    child.provenance |= {key: parent.provenance[key] for key in ("terms", "training_audio") if key in parent.provenance}
     child.provenance["lineage"] = [
         *parent.provenance.get("lineage", []),
         *filter(None, [getattr(parent, "origin", None)]),

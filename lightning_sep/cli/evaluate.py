@@ -1,6 +1,7 @@
 """`lightning-sep evaluate` and `lightning-sep compare`"""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,13 @@ from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import report
 from lightning_sep.cli.ranked import split_arguments, unwinding_on_sigterm
 from lightning_sep.devices import device_of
-from lightning_sep.errors import warn
+from lightning_sep.errors import by_cause, warn
 from lightning_sep.evaluation.choosing import evaluate_turns, prepare_evaluation
 from lightning_sep.evaluation.evaluate import Evaluation
+from lightning_sep.evaluation.folder import owned
 from lightning_sep.evaluation.results import Results
 from lightning_sep.inference.sharing import prepared
+from lightning_sep.plugins import own_traceback
 from lightning_sep.progress import tell
 from lightning_sep.ranks import Ranks
 from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
@@ -30,33 +33,41 @@ def evaluate_corpus(ranks: Ranks, device: str, overwrite: bool, **options: Any) 
 def evaluate_meetings(ranks: Ranks, settings: Sequence[str], **options: Any) -> bool:
     """Returns whether every turn was scored."""
     inputs, settings = split_arguments(settings)
-    with unwinding_on_sigterm():
+    with unwinding_on_sigterm(), owned(options["out"], ranks):
         results = evaluate_turns(
             **options, inputs=inputs, settings=settings, ranks=ranks, on_error=partial(report, "error")
         )
-    if results.turns and ranks.rank == 0:
-        report_turns(results).print()
-        tell(f"Report: {results.folder / REPORT}")
+        if results.turns and ranks.rank == 0:
+            report_turns(results).print()
+            tell(f"Report: {results.folder / REPORT}")
     return not results.errors
 
 
 def run_evaluation(evaluation: Evaluation, overwrite: bool, ranks: Ranks | None = None) -> bool:
     """Returns whether every track was scored. The first rank reports, and answers for all."""
-    failures = evaluation.run(overwrite, ranks)
-    if ranks and ranks.rank:
-        return True
-    for name, error in failures.items():
-        report("error", error, None if name in str(error) else name)
-    if evaluation.results.tracks:
-        for table in report_evaluation(evaluation.results):
-            table.print()
-        if hint := evaluation.order_hint():
-            warn(hint)
-        print(f"Report: {evaluation.results.folder / REPORT}")
+    results, ranks = evaluation.results, ranks or Ranks()
+    with owned(results.folder, ranks):
+        failures = evaluation.run(overwrite, ranks)
+        if ranks.rank:
+            return True
+        _report_failures(failures)
+        if results.tracks:
+            for table in report_evaluation(results):
+                table.print()
+            if hint := evaluation.order_hint():
+                warn(hint)
+            print(f"Report: {results.folder / REPORT}")
     return not failures
 
 
-def run_comparison(folders: Sequence[Path], out: Path) -> None:
-    for table in report_comparison([Results.load(folder) for folder in folders], out):
+def _report_failures(failures: Mapping[str, Exception]) -> None:
+    lines = {str(error) if name in str(error) else f"{name}: {error}": error for name, error in failures.items()}
+    for line in by_cause(lines, examples=10):
+        print(own_traceback(lines[line]) if line in lines else "", end="", file=sys.stderr)
+        report("error", line)
+
+
+def run_comparison(folders: Sequence[Path], out: Path, overwrite: bool = False, any_audio: bool = False) -> None:
+    for table in report_comparison([Results.load(folder) for folder in folders], out, (), overwrite, any_audio):
         table.print()
     print(f"Report: {out / REPORT}")

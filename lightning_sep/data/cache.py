@@ -12,9 +12,17 @@ from filelock import FileLock
 
 from lightning_sep.audio import io
 from lightning_sep.audio.io import AudioFile
+from lightning_sep.data.identity import glance
 from lightning_sep.errors import LightningSepError, warn
-from lightning_sep.files import atomic
 from lightning_sep.progress import progress
+from lightning_sep.ranks import own_cores
+
+_END = b"complete"
+_BATCH_BYTES = 2**24  # that are decoded before any is stored
+
+
+def _size(file: AudioFile) -> int:
+    return 4 * file.channels * file.length + len(_END)
 
 
 class DecodeCache:
@@ -29,48 +37,69 @@ class DecodeCache:
         """Up to `length` samples from `start`, (channel, sample)."""
         start = min(start, file.length)
         if file.seekable:
-            return io.read_range(file, start, length)
-        entry = self._entries.get(file) or self._entries.setdefault(file, self._entry(file))
+            samples = io.read_range(file, start, length)
+            if samples.shape[1] < min(length, file.length - start):
+                raise LightningSepError(f"{file.path}: ends before the length that it had when it was opened")
+            return samples
+        entry = self._entry(file)
         with contextlib.suppress(FileNotFoundError):
-            return self._read_entry(entry, file.channels, start, length)
+            return self._read_entry(entry, file, start, length)
         # A fixed set of locks, so that they do not pile up.
         with self._lock(entry.name[:2]):
             with contextlib.suppress(FileNotFoundError):  # another process may have decoded it meanwhile
-                return self._read_entry(entry, file.channels, start, length)
+                return self._read_entry(entry, file, start, length)
             waveform = io.decode(file)
-            self._store(entry, waveform)
+            self._store({entry: waveform})
         return waveform[:, start : start + length]
 
     def fill(self, files: Iterable[AudioFile]) -> None:
         """Decode ahead of training, if everything fits."""
         compressed = [file for file in dict.fromkeys(files) if not file.seekable]
-        needed = sum(4 * file.channels * file.length for file in compressed)
+        needed = sum(map(_size, compressed))
         if needed > self.max_bytes:
             warn(
                 f"the decoded corpus takes {needed / 1e9:.3g} GB but data.cache_gb is {self.max_bytes / 1e9:.3g}, "
                 "so songs will be decoded again and again; raise it if the disk allows"
             )
             return
-        with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-            for _ in progress(
-                pool.map(lambda file: self.read(file, 0, 1).size, compressed), "Decoding", len(compressed)
-            ):
-                pass
+        threads, batches, held = min(8, len(own_cores()[1])), [list[AudioFile]()], 0
+        for file in compressed:
+            try:
+                os.utime(self._entry(file))  # so that it is not dropped to make room for the others
+            except OSError:
+                if len(batches[-1]) >= threads and held > _BATCH_BYTES:
+                    batches.append([])
+                    held = 0
+                batches[-1].append(file)
+                held += _size(file)
+        with ThreadPoolExecutor(threads) as pool:
+            for batch in progress(batches, "Decoding") if held else ():
+                decoded = (pool.map if threads > 1 else map)(io.decode, batch)
+                if not self._store(dict(zip(map(self._entry, batch), decoded, strict=True))):
+                    return
 
     def _entry(self, file: AudioFile) -> Path:
-        status = file.path.stat()
-        identity: tuple[object, ...] = (str(file.path.resolve()), status.st_size, status.st_mtime_ns, file.stream)
-        identity += (file.order, file.links) if file.order or file.links else ()
-        return self.folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:32]}.f32"
+        if file not in self._entries:
+            status = file.path.stat()
+            identity = os.path.abspath(file.path), status.st_size, status.st_mtime_ns, glance(file.path)  # noqa: PTH100
+            digest = hashlib.sha256(repr((identity, file.stream, file.order, file.links)).encode())
+            self._entries[file] = self.folder / f"{digest.hexdigest()[:32]}.f32"
+        return self._entries[file]
 
     @staticmethod
-    def _read_entry(entry: Path, channels: int, start: int, length: int) -> np.ndarray:
+    def _read_entry(entry: Path, file: AudioFile, start: int, length: int) -> np.ndarray:
+        """Entries are not flushed to the disk, which would take longer than decoding. One that a power cut has
+        spoilt lacks its end mark, and counts as missing.
+        """
         with entry.open("rb") as raw:
-            raw.seek(4 * channels * start)
-            samples = np.frombuffer(raw.read(4 * channels * length), np.float32)
+            end = raw.seek(max(0, os.fstat(raw.fileno()).st_size - len(_END)))
+            if raw.read() != _END:
+                raise FileNotFoundError(entry)
+            first = raw.seek(min(end, 4 * file.channels * start))
+            samples = np.frombuffer(raw.read(min(end - first, 4 * file.channels * length)), np.float32)
         with contextlib.suppress(OSError):
             os.utime(entry)
-        return samples.reshape(-1, channels).T
+        return samples.reshape(-1, file.channels).T
 
     def _lock(self, name: str) -> FileLock:
         try:
@@ -81,21 +110,38 @@ class DecodeCache:
             ) from None
         return FileLock(self.folder / "locks" / name)
 
-    def _store(self, entry: Path, waveform: np.ndarray) -> None:
-        if waveform.nbytes > self.max_bytes:
-            return
+    def _make_room(self, needed: int) -> int:
+        """Returns the bytes that stay. It frees a tenth more, so that listing the entries is rare."""
+        for abandoned in self.folder.glob(".*.partial"):  # only the lock's holder writes
+            abandoned.unlink()
+        kept = sorted(((s := path.stat()).st_mtime_ns, s.st_size, path) for path in self.folder.glob("*.f32"))
+        total = sum(size for _, size, _ in kept)
+        for _, size, path in kept if total + needed > self.max_bytes else ():
+            if total + needed <= 0.9 * self.max_bytes:
+                break
+            path.unlink()
+            total -= size
+        return total
+
+    def _store(self, waveforms: dict[Path, np.ndarray]) -> bool:
+        """Returns whether it could. The file `size` has the bytes in the cache, or more if some were deleted."""
+        needed = sum(waveform.nbytes + len(_END) for waveform in waveforms.values())
+        if needed > self.max_bytes:
+            return False
+        ledger, scratch = self.folder / "size", self.folder / ".entry.partial"
         with self._lock("size"):
-            for abandoned in self.folder.glob(".*.partial"):  # only the lock's holder writes
-                abandoned.unlink()
-            kept = sorted((path.stat().st_mtime_ns, path.stat().st_size, path) for path in self.folder.glob("*.f32"))
-            excess = sum(size for _, size, _ in kept) + waveform.nbytes - self.max_bytes
-            for _, size, path in kept:
-                if excess <= 0:
-                    break
-                path.unlink()
-                excess -= size
             try:
-                with atomic(entry) as scratch:
-                    scratch.write_bytes(np.ascontiguousarray(waveform.T).data)
+                total = self.max_bytes
+                with contextlib.suppress(FileNotFoundError, ValueError):
+                    total = int(ledger.read_text())
+                total = total if total + needed <= self.max_bytes else self._make_room(needed)
+                ledger.write_text(str(total + needed))
+                for entry, waveform in waveforms.items():
+                    with scratch.open("wb") as raw:
+                        raw.writelines([np.ascontiguousarray(waveform.T).data, _END])
+                    scratch.replace(entry)
             except OSError as error:
+                scratch.unlink(missing_ok=True)
                 warn(f"{self.folder}: cannot cache decoded audio ({error.strerror}); loading will be slow")
+                return False
+        return True

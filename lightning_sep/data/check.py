@@ -1,24 +1,28 @@
 """Looking through a whole corpus for everything that would stop or mislead a training run."""
 
+import contextlib
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from lightning_sep.audio import io
-from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.corpus import Corpus, Track
+from lightning_sep.data.duplicates import Duplicates
+from lightning_sep.data.fit import mixture_misfit
 from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_targets import NONE
 from lightning_sep.data.layouts.listing import UNSPLIT, Entry
 from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.data.opening import open_corpus
-from lightning_sep.data.sums import MISMATCH
 from lightning_sep.errors import LightningSepError
+from lightning_sep.files import write_text
+from lightning_sep.ownership import owning_files
 from lightning_sep.progress import progress
 
 T = TypeVar("T")
@@ -63,50 +67,51 @@ def _differences(files: list[AudioFile], at_reference: bool) -> Iterator[str]:
         yield f"unequal lengths ({lengths}); the shorter are padded with silence"
 
 
-def _listen(findings: Findings, place: str, stems: list[AudioFile], mixture: AudioFile | None) -> None:
-    """Decode each file. `mixture` is given if it should be the sum of `stems`."""
-    signed = [*((file, 1) for file in stems), *([(mixture, -1)] if mixture else [])]
-    residual, energy, complete = np.zeros((1, 1), np.float32), 0.0, True
-    for file, sign in signed:
-        waveform, _ = findings.attempt(io.read, file) or (None, 0)
-        if waveform is None:
-            complete = False
-            continue
-        if not waveform.any():
-            findings.warnings.append(f"{place}: {_label(file)} is silent; it trains as silence, and gets no scores")
-        if mixture and (complete := complete and len({len(residual), len(waveform)} - {1}) < 2):
-            waveform = fit_length(resample(waveform, file.sample_rate, mixture.sample_rate), mixture.length)
-            residual, energy = residual + sign * waveform, float(np.square(waveform, dtype=float).mean())
-    error = float(np.square(residual, dtype=float).mean())
-    if mixture and complete and error > energy * MISMATCH:
-        findings.warnings.append(
-            f"{place}: the mixture is not the sum of the stems (they differ by "
-            f"{10 * np.log10(error / (energy + 1e-30)):.0f} dB of it); training uses the sum, and scoring the file"
-        )
+def _decode(findings: Findings, place: str, files: list[AudioFile]) -> dict[AudioFile, np.ndarray]:
+    decoded = {file: found[0] for file in files if (found := findings.attempt(io.read, file))}
+    for file in (file for file, waveform in decoded.items() if not waveform.any()):
+        findings.warnings.append(f"{place}: {_label(file)} is silent; it trains as silence, and gets no scores")
+    return decoded
 
 
-def _check_entry(findings: Findings, corpus: Corpus, entry: Entry, listen: bool) -> Track | None:
-    """Every file is looked at, although the first fault would stop `Corpus.track`."""
+def _check_entry(
+    findings: Findings, corpus: Corpus, split: str, entry: Entry, reference: int, duplicates: Duplicates | None
+) -> Track | None:
+    """Every file is looked at, although the first fault would stop `Corpus.track`. With `duplicates` it listens."""
     before = len(findings.errors)
     findings.errors += [*entry.problems, *corpus.stem_problems(entry)]
     files = [file for name in entry.files for file in findings.attempt(entry.probe, name) or []]
     track = findings.attempt(corpus.track, entry) if len(findings.errors) == before else None
     at_reference = bool(track and track.at_reference)
     findings.warnings += [f"{entry.path}: {problem}" for problem in _differences(files, at_reference)]
-    if at_reference and _AT_REFERENCE not in findings.reading:
-        findings.reading.append(_AT_REFERENCE)
-    if listen and track and track.mixture and not at_reference and all(corpus.groups.values()):
-        _listen(findings, str(entry.path), track.files, track.mixture)
-    elif listen:
-        _listen(findings, str(entry.path), files, None)
-    return track if len(findings.errors) == before else None
+    if track and at_reference:
+        findings.attempt(track.channel_of, reference)
+        findings.reading += [_AT_REFERENCE] * (_AT_REFERENCE not in findings.reading)
+    if duplicates and track:
+        findings.attempt(track.check_memory)
+    decoded = (
+        _decode(findings, str(entry.path), files)
+        if duplicates and (not track or len(findings.errors) == before)
+        else {}
+    )
+    if not track or len(findings.errors) > before:
+        return None
+    if duplicates:
+        stems = [(_label(f), decoded[f], f.sample_rate) for f in track.files if f != track.mixture]
+        findings.warnings += duplicates.of(split, entry.name, stems)
+    if duplicates and track.mixture:
+        heard = replace(track, reference=reference)
+        with contextlib.suppress(LightningSepError):  # channel counts that do not fit are reported with the splits
+            audio = heard.assemble((file, decoded.pop(file)) for file in dict.fromkeys(track.files_with_mixture))
+            findings.warnings += [f"{entry.path}: {f}" for f in [mixture_misfit(heard, *audio, corpus.stems)] if f]
+    return track
 
 
 def _check_utterances(findings: Findings, corpus: ChimeCorpus, split: str, listen: bool) -> Iterator[Track]:
     for place in progress(corpus.places_in(split), f"Checking {split}"):
         if track := findings.attempt(corpus.utterance, place):
             if listen:
-                _listen(findings, f"{place.folder}/{place.id}", [corpus.mixture(place)], None)
+                _decode(findings, f"{place.folder}/{place.id}", [corpus.mixture(place)])
             if track.ground_truth == NONE:
                 findings.warnings.append(f"{place.folder}/{place.id}: no ground truth; it is left out of training")
             yield track
@@ -138,25 +143,57 @@ def _check_splits(findings: Findings, root: Path, excerpt_seconds: float) -> Non
             findings.errors.append(f"{file.path}: has {file.channels} channels, expected {max(channels)} or mono")
 
 
-def check_corpus(root: Any, excerpt_seconds: float = 3.0, listen: bool = True, **settings: Any) -> Findings:
-    """Without `listen` only headers are read, which misses silence, NaN and wrong mixtures.
+def check_corpus(
+    root: Any,
+    excerpt_seconds: float = 3.0,
+    listen: bool = True,
+    manifest: Path | None = None,
+    overwrite: bool = False,
+    reference: int = 1,
+    **settings: Any,
+) -> Findings:
+    """Without `listen` only headers and a few excerpts are read, which misses silence, NaN and repeated audio.
 
-    `settings` are `open_corpus`'s.
+    The tracks that can be used are written to any `manifest`. `settings` are `open_corpus`'s.
     """
     corpus = open_corpus(root, **settings, strict=False)
+    if manifest is None:
+        return _check(root, corpus, excerpt_seconds, listen, reference)
+    if manifest.suffix.lower() != ".csv":
+        raise LightningSepError(f"{manifest}: the name of a manifest must end in .csv")
+    header = corpus.as_manifest(manifest.parent, {}).encode()  # a layout that has none is refused before the work
+    taken = LightningSepError(f"{manifest}: already exists, and differs; use --overwrite or another name")
+    with owning_files([manifest]):
+        earlier = manifest.read_bytes() if manifest.exists() and not overwrite else None
+        if earlier is not None and not earlier.startswith(header):
+            raise taken
+        findings = _check(root, corpus, excerpt_seconds, listen, reference)
+        if names := {split: {track.name for track in found} for split, found in findings.tracks.items() if found}:
+            text = corpus.as_manifest(manifest.parent, names)
+            for odd in re.findall("^.*[\ud800-\udfff].*", text, re.MULTILINE)[:1]:
+                raise LightningSepError(f"{manifest}: cannot hold a name that is not Unicode, as in {odd!a}")
+            if earlier not in (None, text.encode()):
+                raise taken
+            write_text(manifest, text)
+        return findings
+
+
+def _check(root: Any, corpus: Corpus, excerpt_seconds: float, listen: bool, reference: int) -> Findings:
     findings = Findings(corpus.layout, corpus.sources, warnings=corpus.doubts, reading=corpus.reading())
-    for split in corpus.splits:
+    duplicates = Duplicates() if listen else None
+    findings.tracks = {split: [] for split in corpus.splits}
+    for split in sorted(corpus.splits, key=lambda name: name != "train"):  # so that a repeat is the other split's
         if isinstance(corpus, ChimeCorpus):
             found: list[Track | None] = list(_check_utterances(findings, corpus, split, listen))
         else:
             entries = progress(corpus.entries(split), f"Checking {split}")
-            found = [_check_entry(findings, corpus, entry, listen) for entry in entries]
+            found = [_check_entry(findings, corpus, split, entry, reference, duplicates) for entry in entries]
         findings.counts[split], findings.tracks[split] = (
             len(corpus.names(split) if isinstance(corpus, ChimeCorpus) else found),
             list(filter(None, found)),
         )
-    if (doubt := corpus.remainder_doubt()) and not (listen and sum("not the sum" in w for w in findings.warnings) < 2):
-        findings.warnings.append(doubt)  # a fault of one track has been named already
+    if not listen and (doubt := corpus.remainder_doubt(reference)):
+        findings.warnings.append(doubt)
     _check_splits(findings, root if isinstance(root, Path) else corpus.root, excerpt_seconds)
     findings.errors = list(dict.fromkeys(findings.errors))
     return findings

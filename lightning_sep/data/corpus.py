@@ -1,20 +1,21 @@
 """A corpus as splits of tracks, each with the same sources."""
 
+import contextlib
 import copy
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self
 
-import numpy as np
-
-from lightning_sep.data import pools, sums
-from lightning_sep.data.grouping import REST, Grouping, common_stems, is_remainder, resolve_groups, stems_in
+from lightning_sep.data import fit, pools, sums
+from lightning_sep.data.grouping import Grouping, common_stems, is_remainder, resolve_groups, stems_in
 from lightning_sep.data.layouts.detection import Shape, joined, list_folder
-from lightning_sep.data.layouts.listing import MIXTURE, Entry, Listing
+from lightning_sep.data.layouts.listing import MIXTURE, TRANSCRIPT, Entry, Listing, spread
 from lightning_sep.data.layouts.musdb import is_stem_file, list_musdb
 from lightning_sep.data.layouts.names import exact_split
+from lightning_sep.data.layouts.roles import manifest_text
 from lightning_sep.data.track import Source, Track
 from lightning_sep.errors import LightningSepError, some, unknown
 from lightning_sep.files import read_text
@@ -22,7 +23,6 @@ from lightning_sep.settings import check_value
 
 __all__ = ["TRANSCRIPT", "Corpus", "Missing", "Source", "Track"]
 
-TRANSCRIPT = "transcript.txt"  # in a track's folder
 Missing = Literal["error", "silence", "skip"]
 
 
@@ -62,9 +62,9 @@ class Corpus:
         entries = [entry for entry in entries if entry.files]
         self._all_stems = stems_in(entries)
         known = layout == "plain" or self.is_pooled or any(is_stem_file(entry.path) for entry in entries)
-        labels = len(self._all_stems) + any(MIXTURE in entry.files for entry in entries)
-        self._heard = sums.listen(entries) if labels > 2 and not known else []
-        self._sums = sums.sums_of_others(self._heard)
+        self._sums = self._listing.sums or {}
+        if len(self._all_stems) > 2 and not known and self._listing.sums is None:
+            self._sums = sums.sums_of_others(sums.listen(entries))
         stems = self._all_stems if self.is_pooled else common_stems(entries)
         self.stems = [stem for stem in stems if stem.casefold() not in self._sums]
         self._rare = [stem for stem in self._all_stems if stem not in stems and stem.casefold() not in self._sums]
@@ -142,16 +142,22 @@ class Corpus:
         notes = [f"data.sources: {name} is the sum of {some(self._sums[name])}, which count twice" for name in twice]
         return [*self._listing.doubts, *notes]
 
-    def remainder_doubt(self) -> str | None:
-        """If, in a few tracks, the mixture holds what no source does."""
-        stems = [stem.casefold() for stem in self._all_stems if stem.casefold() not in self._sums]
-        share = sums.mismatch([each for each in self._heard if not each.at_reference], MIXTURE, stems)
-        if not (all(self.groups.values()) and share > sums.MISMATCH):
+    def remainder_doubt(self, reference: int | None = None) -> str | None:
+        """If, in a few tracks, the mixture does not fit the stems. `reference` is where one-channel stems are."""
+        entries, tracks = [entry for found in self._entries.values() for entry in found if MIXTURE in entry.files], []
+        for entry in spread(entries, fit.TRACKS_HEARD):
+            with contextlib.suppress(LightningSepError, OSError):
+                tracks.append(replace(self.track(entry), reference=reference or 1))
+        heard = list(fit.sampled_misfits([track for track in tracks if track.mixture], self.stems))
+        if not (faults := [f"{track.name}: {fault}" for track, fault in heard if fault]):
             return None
-        return (
-            f"{self.root}: the mixtures are not the sum of the stems (they differ by {10 * np.log10(share):.0f} dB), "
-            f"and training hears only the sum; 'data.sources=[{','.join([*self.stems, REST])}]' makes the rest a source"
-        )
+        count = f"in {len(faults)} of the {len(heard)} tracks that were heard"
+        return f"{self.root}: {count}, the mixture does not fit; data check names all. {faults[0]}"
+
+    def as_manifest(self, folder: Path, tracks: Mapping[str, Collection[str]]) -> str:
+        """The text of a manifest in `folder` for the tracks of these names, by split."""
+        splits = {split: [e for e in self.entries(split) if e.name in names] for split, names in tracks.items()}
+        return manifest_text(folder, splits, self.is_pooled, self._sums)
 
     def split_name(self, split: str) -> str:
         """The corpus's name for a split that may be given as on disk, like DSD100's "Dev"."""
@@ -177,6 +183,19 @@ class Corpus:
     def tracks(self, split: str) -> list[Track]:
         """The tracks of a split, by name; of pools, fixed mixtures."""
         return pools.mixed(self.unmixed(split)) if self.is_pooled else self.unmixed(split)
+
+    def usable(self, split: str) -> tuple[list[Track], dict[str, LightningSepError]]:
+        """`tracks` without those that cannot be opened, and why each of those cannot."""
+        tracks, faults = [], {}
+        for name, open_track in self._openers(split):
+            try:
+                tracks.append(open_track())
+            except (LightningSepError, OSError) as error:
+                faults[name] = LightningSepError(str(error))
+        return pools.mixed(tracks) if self.is_pooled and tracks else tracks, faults
+
+    def _openers(self, split: str) -> list[tuple[str, Callable[[], Track]]]:
+        return [(entry.name, partial(self.track, entry)) for entry in self.entries(split)]
 
     def _stems_of(self, entry: Entry) -> tuple[dict[str, list[str]], list[str]]:
         """The entry's names for the stems of each source, and for its other stems."""
@@ -219,7 +238,7 @@ class Corpus:
             )
 
     def track(self, entry: Entry) -> Track:
-        for problem in self.stem_problems(entry):
+        for problem in (*entry.problems, *self.stem_problems(entry)):
             raise LightningSepError(problem)
         groups, unused = self._stems_of(entry)
         own = {name: [file for stem in stems for file in entry.probe(stem)] for name, stems in groups.items()}
@@ -238,9 +257,12 @@ class Corpus:
         duration = max((file.length / file.sample_rate for file in files), default=0)
         if duration == 0:
             raise LightningSepError(f"{entry.path}: the stems hold no samples")
-        text = entry.path / TRANSCRIPT
-        transcript = " ".join(read_text(text).split()) if text.is_file() else None
-        track = Track(entry.name, sources, mixture, 0.0, duration, transcript=transcript)
+        texts = {}
+        for stem, path in entry.transcripts().items():
+            with contextlib.suppress(*[LightningSepError] * bool(stem)):  # a stem's text file may be anything
+                texts[stem] = " ".join(read_text(path).split())
+        spoken = {name: texts[stems[0]] for name, stems in groups.items() if len(stems) == 1 and stems[0] in texts}
+        track = Track(entry.name, sources, mixture, 0.0, duration, transcript=texts.get(""), transcripts=spoken)
         # A mixture file would contain the stems that were left out. An array's cannot be made without them.
         return (
             replace(track, mixture=None) if unused and all(self.groups.values()) and not track.at_reference else track

@@ -1,5 +1,6 @@
 """One LightningDataModule for every corpus layout."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ from lightning_sep.data.augmentation import Augmentation
 from lightning_sep.data.cache import DecodeCache
 from lightning_sep.data.corpus import Missing, Track
 from lightning_sep.data.datasets import Batch, Excerpts, Utterances, WholeTracks, cut
+from lightning_sep.data.identity import Originals
 from lightning_sep.data.layouts.chime import Selection
 from lightning_sep.data.layouts.detection import Shape
 from lightning_sep.data.layouts.listing import UNSPLIT
@@ -22,10 +24,14 @@ from lightning_sep.data.opening import open_corpus
 from lightning_sep.data.reader import Reader
 from lightning_sep.data.splitting import middle, share_out, split_by_song, split_within_songs
 from lightning_sep.data.workers import cores_of_rank, own_cores, share_of_cores, workers_for
-from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.errors import LightningSepError, some, warn
 from lightning_sep.files import cache_dir as default_cache_dir
+from lightning_sep.memory import check_memory
 from lightning_sep.progress import progress
 from lightning_sep.settings import Count, NonNegative, Positive, Size, checked, setting_names
+
+_FEWEST_SAMPLES, _MOST_EXCERPTS = 16, 10**15
+_COPIES_IN_A_STEP = 8  # of a batch's samples, at least: the loader's, its spectra, the estimates and their gradients
 
 
 class SeparationDataModule(LightningDataModule):
@@ -68,7 +74,7 @@ class SeparationDataModule(LightningDataModule):
         cache_dir = cache_dir.expanduser() if cache_dir else default_cache_dir()
         reading = {"layout": layout, "missing": missing, "channel_stems": channel_stems}
         self.corpus = open_corpus(root, sources, chime, cache_dir, **reading)
-        for doubt in filter(None, [*self.corpus.doubts, self.corpus.remainder_doubt()]):
+        for doubt in filter(None, [*self.corpus.doubts, self.corpus.remainder_doubt(reference)]):
             warn(doubt)
         self.sources = self.corpus.sources
         self.augmentation = augment if isinstance(augment, Augmentation) else Augmentation(**augment or {})
@@ -95,16 +101,59 @@ class SeparationDataModule(LightningDataModule):
             warn(f"{', '.join(unused)}: not applied, since the sources are known at one microphone only")
         for file in self._files:
             check_channels(file.path, file.channels, self.channels)
+        self.excerpt_length = max(1, round(min(excerpt_seconds, 1e12) * self.sample_rate))
+        self._check_sizes(excerpt_seconds, passes_per_epoch, excerpts_per_epoch)
+        originals = Originals(path for track in self.train_tracks + self.valid_tracks for path in track.paths)
         cache = DecodeCache(cache_dir, int(cache_gb * 1e9))
-        self.reader = Reader(self.sample_rate, self.channels, cache, self.reference)
+        self.reader = Reader(self.sample_rate, self.channels, cache, self.reference, originals)
+        self._warn_of_overlap()
 
-        self.excerpt_length = max(1, round(excerpt_seconds * self.sample_rate))
         self._excerpt_seconds, self._passes, self._epoch_size = excerpt_seconds, passes_per_epoch, excerpts_per_epoch
         self._shares = None
         if shares:
             self._shares = (pools.shared_out if self._is_pooled else share_out)(self.train_tracks, shares)
         self._cores: int | None = None  # known once the ranks have met
         self.share = 0  # which of the `shares` is trained on
+
+    def _check_sizes(self, seconds: float, passes: float, excerpts: int | None) -> None:
+        """Refuse what would exhaust the memory, or never end."""
+        longest = max(track.duration for track in self.train_tracks)
+        if self.excerpt_length < _FEWEST_SAMPLES:
+            raise LightningSepError(f"data.excerpt_seconds={seconds:g}: is under {_FEWEST_SAMPLES} samples")
+        if seconds > max(600, 10 * longest) and not self.utterances:
+            raise LightningSepError(
+                f"data.excerpt_seconds={seconds:g}: is in seconds, and the longest track has {longest:.1f}"
+            )
+        if (excerpts or passes * sum(track.duration for track in self.train_tracks) / seconds) > _MOST_EXCERPTS:
+            key = "excerpts_per_epoch" if excerpts else "passes_per_epoch"
+            raise LightningSepError(f"data.{key}: an epoch can have {_MOST_EXCERPTS:.0e} excerpts at most")
+        if (self.num_workers or 0) > (most := max(64, 4 * (os.cpu_count() or 1))):
+            raise LightningSepError(f"data.num_workers={self.num_workers}: the limit on this machine is {most}")
+        seconds = min(seconds, longest) if self.utterances else seconds
+        rows = self.channels + len(self.sources) * (1 if self.reference else self.channels)
+        check_memory(
+            _COPIES_IN_A_STEP * 4 * self.batch_size * rows * seconds * self.sample_rate,
+            f"a batch of {self.batch_size} excerpts of {seconds:g} s ({self.channels} ch, {self.sample_rate} Hz)",
+            "lower data.batch_size or data.excerpt_seconds",
+        )
+
+    def audio_digests(self) -> dict[str, dict[str, str]]:
+        """For "training" and "validation", {a track's name: a digest of its files' lengths and a few pieces}."""
+        parts = {"training": self.train_tracks, "validation": self.valid_tracks}
+        return {part: {t.name: self.reader.originals.digest(t.paths) for t in tracks} for part, tracks in parts.items()}
+
+    def _warn_of_overlap(self) -> None:
+        """A song that is split between the two has one name and one set of files."""
+        digests, files = self.audio_digests(), {path for track in self.train_tracks for path in track.paths}
+        training = {digest: name for name, digest in digests["training"].items()}
+        same = [
+            f"{track.name} is {training[digest]}"
+            for track in self.valid_tracks
+            if (digest := digests["validation"][track.name]) in training
+            and not (training[digest] == track.name and files.issuperset(track.paths))
+        ]
+        if same:
+            warn(f"{len(same)} validation tracks have a training track's audio, which flatters a model ({some(same)})")
 
     @property
     def _is_pooled(self) -> bool:

@@ -1,5 +1,6 @@
 """Training excerpts and validation tracks, as {"mixture": (channel, sample), "sources": (source, channel, sample)}."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -84,6 +85,11 @@ class Excerpts(Dataset[Batch]):
         return track, random.uniform(0, max(0, room)), speed
 
 
+@functools.lru_cache(2)
+def _shuffle(seed: int, turn: int, count: int) -> np.ndarray:
+    return np.random.default_rng([seed, turn]).permutation(count)
+
+
 class Utterances(Dataset[Batch]):
     """Whole tracks in shuffled order, unaugmented; longer ones in equal pieces of at most `length` samples.
 
@@ -101,7 +107,7 @@ class Utterances(Dataset[Batch]):
         if not 0 <= index < self.size:
             raise IndexError(index)
         turn, position = divmod(epoch * self.size + index, len(self.pieces))
-        track = self.pieces[np.random.default_rng([self.seed, turn]).permutation(len(self.pieces))[position]]
+        track = self.pieces[_shuffle(self.seed, turn, len(self.pieces))[position]]
         mixture, sources = _read_whole(track, self.reader)
         return {
             "mixture": torch.from_numpy(mixture),

@@ -1,14 +1,15 @@
 """Corpora that can be fetched without registering."""
 
 import shutil
-import tempfile
 import zipfile
 from http.client import HTTPException
 from pathlib import Path
 
 import yaml
 
-from lightning_sep.errors import LightningSepError, first_line, unknown
+from lightning_sep.errors import LightningSepError, first_line, full_disk, unknown
+from lightning_sep.files import naming_a_full_disk, scratch_for
+from lightning_sep.ownership import contents, owning
 
 DOWNLOADS = ("musdb18-7",)
 
@@ -25,19 +26,29 @@ def download(name: str, out: Path, url: str | None = None) -> None:
         raise unknown("download", name, DOWNLOADS)
     if (out / "train").is_dir():
         return
-    if out.exists() and any(out.iterdir()):
-        raise LightningSepError(f"{out}: is not empty; choose another folder")
-    require_ffmpeg("downloading through musdb")
+    with owning(out):
+        if contents(out):
+            raise LightningSepError(f"{out}: is not empty; choose another folder")
+        require_ffmpeg("downloading through musdb")
+        scratch = scratch_for(out / name).absolute()  # inside it, since it may be a link or a mount point
+        try:
+            with naming_a_full_disk(out):
+                scratch.mkdir()
+                _fetch(scratch / name, url)
+            for path in sorted((scratch / name).iterdir(), key=lambda path: path.name == "train"):
+                path.replace(out / path.name)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _fetch(root: Path, url: str | None) -> None:
     import musdb
 
-    out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.parent, prefix=".download-") as name_of_scratch:
-        scratch = Path(name_of_scratch).absolute()
-        setup = yaml.safe_load((Path(musdb.__file__).parent / "configs" / "mus.yaml").read_text())
-        setup["sample-url"] = url or setup["sample-url"]
-        (scratch / "setup.yaml").write_text(yaml.safe_dump(setup))
-        try:
-            musdb.DB(root=str(scratch / name), setup_file=str(scratch / "setup.yaml"), download=True)
-        except (OSError, ValueError, RuntimeError, HTTPException, zipfile.BadZipFile) as error:
-            raise LightningSepError(f"{setup['sample-url']}: download failed ({first_line(error)})") from None
-        (scratch / name).replace(out)
+    setup = yaml.safe_load((Path(musdb.__file__).parent / "configs" / "mus.yaml").read_text())
+    setup["sample-url"] = url or setup["sample-url"]
+    (root.parent / "setup.yaml").write_text(yaml.safe_dump(setup))
+    try:
+        musdb.DB(root=str(root), setup_file=str(root.parent / "setup.yaml"), download=True)
+    except (OSError, ValueError, RuntimeError, HTTPException, zipfile.BadZipFile) as error:
+        failed = LightningSepError(f"{setup['sample-url']}: download failed ({first_line(error)})")
+        raise full_disk(error, root.parents[1]) or failed from None

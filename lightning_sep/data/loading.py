@@ -4,6 +4,7 @@ The samplers derive from `DistributedSampler` because Lightning would otherwise 
 """
 
 import contextlib
+import itertools
 import math
 import os
 from collections.abc import Iterator
@@ -32,7 +33,7 @@ class ExcerptSampler(DistributedSampler[Any]):
 
     def __iter__(self) -> Iterator[tuple[int, int]]:
         indices = range(self.consumed * self.num_replicas + self.rank, self.total_size, self.num_replicas)
-        return iter([(self.epoch, index) for index in indices])
+        return zip(itertools.repeat(self.epoch), indices)
 
 
 class TrackSampler(DistributedSampler[Any]):

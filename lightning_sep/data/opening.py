@@ -1,6 +1,9 @@
 """Opening a corpus of any layout."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,19 @@ from lightning_sep.files import cache_dir as default_cache_dir
 READING = ("layout", "missing", "channel_stems")  # the settings under `data` that say how files are read
 
 
+_opened: ContextVar[dict[str, Corpus] | None] = ContextVar("opened", default=None)
+
+
+@contextmanager
+def listing_once() -> Iterator[None]:
+    """Within it, a corpus that is opened again with the same settings is not listed again."""
+    token = _opened.set({})
+    try:
+        yield
+    finally:
+        _opened.reset(token)
+
+
 def open_corpus(
     root: Any,
     sources: Grouping = None,
@@ -24,6 +40,22 @@ def open_corpus(
     **reading: Any,
 ) -> Corpus:
     """A corpus in any layout. `chime` is refused for the others; `reading` goes to `Corpus`."""
+    given = sorted(item for item in reading.items() if item[1] not in (None, "error"))
+    opened, key = _opened.get(), repr((root, sources, chime, str(cache_dir or default_cache_dir()), given))
+    if opened is None:
+        return _open(root, sources, chime, cache_dir, reading)
+    if key not in opened:
+        opened[key] = _open(root, sources, chime, cache_dir, reading)
+    return opened[key]
+
+
+def _open(
+    root: Any,
+    sources: Grouping,
+    chime: Selection | dict[str, Any] | None,
+    cache_dir: Path | None,
+    reading: dict[str, Any],
+) -> Corpus:
     roots = root if isinstance(root, list | tuple) else [root]
     found = [find_data(Path(each).expanduser()) for each in roots if isinstance(each, str | os.PathLike)]
     if (data := next(filter(None, found), None)) is None:

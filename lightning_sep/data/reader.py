@@ -1,7 +1,7 @@
 """Reading stretches of tracks at one sample rate and channel count."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from lightning_sep.audio.convert import fit_channels, fit_length, resample
 from lightning_sep.audio.io import check_finite
 from lightning_sep.data.cache import DecodeCache
 from lightning_sep.data.corpus import Source, Track
+from lightning_sep.data.identity import Originals
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Reader:
     channels: int
     cache: DecodeCache
     reference: int | None = None
+    originals: Originals = field(default_factory=Originals)
 
     def together(self, track: Track, start: float, length: int, speed: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
         """The mixture (channel, `length`) and the sources (source, channel or 1, `length`) of one stretch."""
@@ -40,6 +42,7 @@ class Reader:
         track.prepare()
         total = np.zeros((self.channels if channel is None else 1, length), np.float32)
         for file, sign in source:
+            self.originals.check(file.paths)
             rate = file.sample_rate
             first = round((track.start + start) * rate)
             available = round((track.start + track.duration) * rate) - first

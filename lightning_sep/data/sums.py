@@ -6,6 +6,7 @@ import numpy as np
 
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length
+from lightning_sep.audio.microphones import Excerpts
 from lightning_sep.data.layouts.listing import MIXTURE, Entry, spread
 from lightning_sep.errors import LightningSepError
 
@@ -13,16 +14,11 @@ MISMATCH = 0.01  # of a sum's energy: lossy coding changes it by no more
 _TRACKS, _MOST_TRACKS, _SECONDS = 3, 12, 20
 
 
-def _excerpt(file: io.AudioFile, start: int, length: int) -> np.ndarray:
-    """The mean over channels, (sample,)."""
+def excerpt(file: io.AudioFile, start: int, length: int) -> np.ndarray:
+    """(channel, `length`). A compressed file is decoded no further than that."""
     if file.seekable:
-        return fit_length(io.read_range(file, min(start, file.length), length).mean(axis=0), length)
-    blocks, read = [], 0
-    for block in io.blocks(file):
-        blocks.append(block.mean(axis=0))
-        if (read := read + block.shape[1]) >= start + length:
-            break
-    return fit_length(np.concatenate(blocks)[start:], length)
+        return fit_length(io.read_range(file, min(start, file.length), length), length)
+    return Excerpts(file).read(start, start + length)
 
 
 class Products:
@@ -35,9 +31,8 @@ class Products:
             raise LightningSepError("sums are not looked for across sample rates")
         length = min(whole := max(file.length for file in every), _SECONDS * every[0].sample_rate)
         start = (whole - length) // 2 if all(file.seekable for file in every) else 0
-        signals = np.array([sum(_excerpt(file, start, length) for file in found) for found in files.values()], float)
-        several = {name for name, found in files.items() if any(file.channels > 1 for file in found)}
-        self.at_reference = several == {MIXTURE}  # as a `Track` may be
+        means = ([excerpt(file, start, length).mean(axis=0) for file in found] for found in files.values())
+        signals = np.array([sum(each) for each in means], float)
         self.names, self.gram = list(files), np.nan_to_num(signals @ signals.T, posinf=0, neginf=0)
 
     def between(self, first: Iterable[str], second: Iterable[str]) -> float:

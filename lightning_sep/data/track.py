@@ -1,6 +1,7 @@
 """A track: the files of its sources, and their audio."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from lightning_sep.audio.convert import fit_channels, fit_length, resample
 from lightning_sep.audio.io import AudioFile
 from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.errors import LightningSepError
+from lightning_sep.memory import check_memory
 
 Source = tuple[tuple[AudioFile, float], ...]  # files and their signs: a group adds, a remainder subtracts
 
@@ -27,6 +29,7 @@ class Track:
     transcript: str | None = None
     microphones: tuple[int, ...] = ()  # the number of each channel, if they are not 1, 2, ...
     reference: int = 1  # the microphone at which single-channel scores are taken
+    transcripts: dict[str, str] = field(default_factory=dict, kw_only=True)  # by source, if each talker has one
 
     def prepare(self) -> None:
         """Make the files of sources that a corpus does not ship."""
@@ -81,15 +84,27 @@ class Track:
     def part(self, start: float, duration: float) -> "Track":
         return replace(self, start=self.start + start, duration=duration)
 
+    def check_memory(self) -> None:
+        """Refuse a track that cannot be held whole: its files, and its sources with their mixture."""
+        seconds = max(file.length / file.sample_rate for file in self.files_with_mixture)
+        rows = sum(file.channels for file in self.files_with_mixture) + len(self.sources) + self.channels
+        what = f"{self.name}: {seconds / 3600:.1f} hours at {self.sample_rate} Hz"
+        check_memory(4 * rows * seconds * self.sample_rate, what, "check its files' headers, or cut it into tracks")
+
     def load(self) -> tuple[np.ndarray, np.ndarray]:
         """The whole song at its own rate: the mixture (channel, sample) and the sources (source, channel, sample).
 
         The sources have one channel if they are `at_reference`.
         """
+        self.check_memory()
         self.prepare()
+        files = dict.fromkeys(self.files_with_mixture)
+        return self.assemble((file, io.check_finite(file.path, io.decode(file))) for file in files)
+
+    def assemble(self, waveforms: Iterable[tuple[AudioFile, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+        """`load`, from each file's samples (channel, sample), or the same stretch of each."""
         decoded, at_reference = {}, self.at_reference
-        for file in dict.fromkeys(self.files_with_mixture):
-            waveform = io.check_finite(file.path, io.decode(file))
+        for file, waveform in waveforms:
             if is_stem_file(file.path):  # to 16 bits, as musdb does: published scores depend on it
                 waveform = np.clip(np.round(waveform * 32768), -32768, 32767) / 32768
             decoded[file] = resample(waveform, file.sample_rate, self.sample_rate)

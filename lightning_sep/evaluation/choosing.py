@@ -10,6 +10,7 @@ from lightning_sep.data.opening import READING
 from lightning_sep.devices import choose_device, describe_device, device_of
 from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.evaluation.evaluate import Evaluation
+from lightning_sep.evaluation.folder import owned
 from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum, Estimates, Model, OracleSpectra, System
 from lightning_sep.evaluation.turn_files import check_folder, recordings_near
@@ -21,6 +22,7 @@ from lightning_sep.meetings.job import Job, TurnOutput
 from lightning_sep.meetings.matching import find_meetings
 from lightning_sep.meetings.separating import DEFAULT_MODEL, Problems
 from lightning_sep.overrides import data_settings, parse
+from lightning_sep.own_code import code_digest
 from lightning_sep.progress import tell
 from lightning_sep.ranks import Ranks
 from lightning_sep.separation.chain import Separator
@@ -126,11 +128,12 @@ def evaluate_turns(
             introduce(separator)
             output = TurnOutput(folder, overwrite=overwrite)
             job = Job(separator, meetings, output, problems.report, block_seconds, own)
-            system = {"model": digest_of(separator)}
+            system = {"model": digest_of(separator), **({"code": code} if (code := code_digest(separator)) else {})}
         return job, TurnEvaluation(meetings, Path(references), Path(out), system, device=place, **options)
 
     job, evaluation = prepared(own, prepare)
-    evaluation.claim(overwrite, own)
-    written = job.run() if job else None
-    title = name or (_name_of(chosen, settings) if job else folder.resolve().name)
-    return evaluation.run(folder, title, problems, own, written)
+    with owned(Path(out), own):
+        evaluation.claim(overwrite, own, None if job else folder)
+        written = job.run() if job else None
+        title = name or (_name_of(chosen, settings) if job else folder.resolve().name)
+        return evaluation.run(folder, title, problems, own, written)

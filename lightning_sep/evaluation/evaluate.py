@@ -1,38 +1,47 @@
 """Scoring a system track by track. Each track is saved when it is done, so an interrupted run continues."""
 
-import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from lightning_sep import __version__
 from lightning_sep.audio.channels import as_channels
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.download import require_ffmpeg
 from lightning_sep.data.grouping import Grouping
+from lightning_sep.data.identity import digest_of_files
 from lightning_sep.data.layouts.chime import Selection
 from lightning_sep.data.layouts.listing import UNSPLIT
+from lightning_sep.data.layouts.names import talkers
 from lightning_sep.data.opening import open_corpus
-from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.errors import LightningSepError, full_disk, is_out_of_memory, warn
 from lightning_sep.evaluation import examples
+from lightning_sep.evaluation.folder import claim_folder, owned
 from lightning_sep.evaluation.overlap import dsd100_number
-from lightning_sep.evaluation.results import Results, TrackScores, claim_folder
-from lightning_sep.evaluation.scoring import TrackScorer
+from lightning_sep.evaluation.results import Results, TrackScores
+from lightning_sep.evaluation.scoring import FAR_BETTER, TrackScorer
 from lightning_sep.evaluation.selection import doubts, fingerprint, groupings_for, in_any_order, matched, with_channels
-from lightning_sep.evaluation.speech import SpeechScorer
+from lightning_sep.evaluation.speech import SpeechScorer, transcripts
 from lightning_sep.evaluation.systems import Estimates, Model, System
+from lightning_sep.inference.downmix import speech_index
+from lightning_sep.metrics.bss import check_size, gram_bytes
 from lightning_sep.metrics.protocol import METRICS, Metric, Protocol, get_protocol
 from lightning_sep.metrics.speech import DEFAULT_RECOGNIZER, SPEECH_METRICS, SpeechMetric
 from lightning_sep.progress import progress
 from lightning_sep.ranks import Ranks
 from lightning_sep.settings import NonNegative, check_value
 
-_FAR_BETTER = 3.0  # dB of mean SDR
+_MOST_WINDOWS = 10**5  # of a track
+_SLOW_MATRIX = 2**31  # bytes
+_ONE_CHANNEL = "use --channel N to score at one microphone, --channels for a few, or --metrics sdr"
 
 
 class Evaluation:
     """Checks everything that can be checked when constructed; `run` does the scoring.
+
+    A track that cannot be scored is among the failures that `run` returns, unless none can.
 
     Args:
         references: a corpus root or a `musdb.DB`.
@@ -85,9 +94,10 @@ class Evaluation:
         spoken = [metric for metric in SPEECH_METRICS if metric in chosen]
         self._speech = SpeechScorer(spoken, recognizer, device) if spoken else None
 
-        corpus = open_corpus(references, None, chime, **reading or {})
+        corpus = open_corpus(references, None, chime, **reading or {}, strict=False)
         split = corpus.split_name(split or (corpus.splits[0] if len(corpus.splits) == 1 else "test"))
-        names = [name for name in corpus.names(split) if dsd100_number(name) not in protocol.excluded]
+        listed = [track.name for track in corpus.usable(split)[0]] if corpus.is_pooled else []
+        names = [name for name in listed or corpus.names(split) if dsd100_number(name) not in protocol.excluded]
         if not names:
             raise LightningSepError(f"{corpus.root}: the protocol excludes every track")
         if isinstance(system, Model):
@@ -98,14 +108,20 @@ class Evaluation:
             self.system = system = renamed
             given = corpus.sources
         corpora = [corpus.grouped(grouping) for grouping in groupings_for(corpus, system, given, sources)]
-        by_name = [{track.name: track for track in grouped.tracks(split)} for grouped in corpora]
+        usable = [grouped.usable(split) for grouped in corpora]
+        by_name = [{track.name: track for track in tracks} for tracks, _ in usable]
+        self._failures = {name: error for _, faults in usable for name, error in faults.items()}
         # The grouping decides which tracks lack a stem, and which files of pools are mixed.
-        kept = [name for name in by_name[0] if all(name in tracks for tracks in by_name)]
+        listed = list(by_name[0]) if corpus.is_pooled else corpora[0].names(split)
+        kept = [name for name in listed if name in self._failures or all(name in tracks for tracks in by_name)]
         if names != (names := [name for name in kept if dsd100_number(name) not in protocol.excluded]):
             system.sources(names, split)
+        self._failures = {k: error for k, error in self._failures.items() if dsd100_number(k) not in protocol.excluded}
+        self._views = {name: [tracks[name] for tracks in by_name] for name in names if name not in self._failures}
         if numbers := as_channels(channels):
-            by_name = [{name: with_channels(tracks[name], numbers) for name in names} for tracks in by_name]
-        at_reference = any(track.at_reference for track in by_name[0].values())
+            self._change_views(lambda track: with_channels(track, numbers))
+        self._change_views(self._with_files)
+        at_reference = any(track.at_reference for track, *_ in self._views.values())
         if at_reference and numbers and not channel and 1 not in numbers:
             raise LightningSepError(
                 "--channels leaves out microphone 1; say with --channel which the references are of"
@@ -117,11 +133,12 @@ class Evaluation:
             own = chain and (chain.microphone if chain.passes_one_channel else chain.reference)
             if own and channel not in (None, own) and not system.adds_up:
                 raise LightningSepError(f"--channel {channel}: the model gives its signals at reference={own}")
-            self.channel = channel = channel or own or by_name[0][names[0]].reference
-            by_name = [{name: replace(tracks[name], reference=channel) for name in names} for tracks in by_name]
-        self._views = {name: [tracks[name] for tracks in by_name] for name in names}
-        self._fingerprints = {name: self._fingerprint(views) for name, views in self._views.items()}
-        self._examples = examples.choose_tracks(names, example_count)
+            self.channel = channel = channel or own or next(iter(self._views.values()))[0].reference
+            self._change_views(lambda track: replace(track, reference=self.channel or 1))
+        has_filters = use_museval or bool(chosen & set(METRICS[1:]))
+        self._change_views(lambda track: self._affordable(track, protocol, has_filters))
+        self._code = system.code()
+        self._examples = set(examples.choose_tracks(names, example_count))
 
         selection = getattr(corpus, "selection", Selection())
         extras = {
@@ -131,8 +148,10 @@ class Evaluation:
             "microphones": selection.microphones,
             "context": selection.context_seconds,
             "permute": permute,
+            "code": self._code,
             "reading": {key: value for key, value in (reading or {}).items() if value not in (None, "error")},
         }
+        places = {"references": corpus.root, **({"estimates": system.folder} if isinstance(system, Estimates) else {})}
         self.results = Results(
             folder=Path(out),
             name=name or system.name,
@@ -145,6 +164,8 @@ class Evaluation:
                 "system": system.identity(),
                 "stems": {source: list(stems) for grouped in corpora for source, stems in grouped.groups.items()},
                 "scorer": "museval" if use_museval else "lightning-sep",
+                "version": __version__,
+                "places": {kind: str(path.resolve()) for kind, path in places.items()},
                 **{key: value for key, value in extras.items() if value},
                 **({} if (blocks := getattr(system, "block_seconds", None)) is None else {"block length": blocks}),
             },
@@ -155,37 +176,86 @@ class Evaluation:
         )
         self._scorer = TrackScorer(system, self.results, self._speech, use_museval, steps, channel, permute)
 
-    def _fingerprint(self, views: Sequence[Track]) -> str:
+    def _change_views(self, change: Callable[[Track], Track]) -> None:
+        """A track for which it fails is set aside. If none is left, that is an error."""
+        for name, views in list(self._views.items()):
+            try:
+                self._views[name] = list(map(change, views))
+            except LightningSepError as error:
+                self._failures[name] = error
+                del self._views[name]
+        if not self._views:
+            raise next(iter(self._failures.values()), LightningSepError("no track has the sources that are scored"))
+
+    def _with_files(self, track: Track) -> Track:
+        self.system.files(track)
+        return track
+
+    def _affordable(self, track: Track, protocol: Protocol, has_filters: bool) -> Track:
+        track.channel_of(self.channel)
+        track.check_memory()
+        if (
+            protocol.window
+            and (count := (track.duration - protocol.window) / (protocol.hop or protocol.window)) > _MOST_WINDOWS
+        ):
+            raise LightningSepError(f"{track.name}: would have {count:.0f} windows; --window and --hop are in seconds")
+        if has_filters and not self.channel:
+            check_size(track.name, len(track.sources), track.channels, _ONE_CHANNEL)
+            if (size := gram_bytes(len(track.sources), track.channels)) > _SLOW_MATRIX:
+                warn(
+                    f"ISR, SIR and SAR take {size / 2**30:.1f} GiB and a minute or more for each track; {_ONE_CHANNEL}"
+                )
+        return track
+
+    def _paths(self, name: str) -> list[Path]:
+        return [path for view in self._views[name] for path in view.paths + self.system.files(view)]
+
+    def _fingerprint(self, name: str) -> str:
+        track = self._views[name][-1]
+        texts = transcripts(track) if self._speech else None
+        return digest_of_files(self._paths(name), self._code, texts) + self._blocks(track)
+
+    def _blocks(self, track: Track) -> str:
         """Earlier releases separated every track whole, so their scores still hold for those of one block."""
-        found = fingerprint([path for view in views for path in view.paths + self.system.files(view)])
-        return found + "-blocks" * (isinstance(self.system, Model) and self.system.is_in_blocks(views[0]))
+        return "-blocks" * (isinstance(self.system, Model) and self.system.is_in_blocks(track))
+
+    def _is_current(self, name: str, saved: TrackScores) -> bool:
+        """The scores of a track that cannot be read now stay, unless they depend on a user's code."""
+        if name not in self._views:
+            return not self._code
+        if saved.audio:
+            return saved.fingerprint == self._fingerprint(name)
+        track = self._views[name][-1]  # an earlier release took the first source for the speech
+        same_talker = not self._speech or talkers(list(track.sources)) == [speech_index(list(track.sources))]
+        return (
+            not self._code and same_talker and saved.fingerprint == fingerprint(self._paths(name)) + self._blocks(track)
+        )
 
     def run(self, overwrite: bool = False, ranks: Ranks | None = None) -> dict[str, LightningSepError]:
         """Fill `results`. Returns the tracks that could not be scored, with the reason; the rest are scored.
 
         With `ranks`, all of them call it and share the tracks.
         """
-        results, ranks = self.results, ranks or Ranks()
+        results, ranks, saved = self.results, ranks or Ranks(), dict[str, TrackScores]()
         if self._speech and "wer" in self._speech.metrics:
             ranks.together(lambda: self._speech and self._speech.recognizer)  # a wrong name must not be recorded
-        left = ranks.by_first(lambda: self._begin(overwrite))
-        # The longest first, so that dealing them out in turn is fair.
-        left = sorted(left, key=lambda name: -self._views[name][0].duration) if ranks.count > 1 else left
-        own = left[ranks.rank :: ranks.count]
-        names = progress(own, "Scoring") if ranks.rank == 0 else own
-        # Handed over, because a network file system may show the first rank a new file only a minute later.
-        parts = ranks.gather(ranks.together(lambda: {name: self._score(name) for name in names}))
-        found, failures = {name: each for part in parts for name, each in part.items()}, {}
-        for name in results.track_names:
-            if isinstance(scores := found.get(name), LightningSepError):
-                failures[name] = scores
-            elif scores or ranks.rank == 0:
-                results.tracks[name] = scores or TrackScores.read(results.track_path(name))
-        return failures
+        with owned(results.folder, ranks):
+            left = ranks.by_first(lambda: self._begin(overwrite, saved))
+            # The longest first, so that dealing them out in turn is fair.
+            left = sorted(left, key=lambda name: -self._views[name][0].duration) if ranks.count > 1 else left
+            own = left[ranks.rank :: ranks.count]
+            names = progress(own, "Scoring") if ranks.rank == 0 else own
+            # Handed over, because a network file system may show the first rank a new file only a minute later.
+            parts = ranks.gather(ranks.together(lambda: {name: self._score(name) for name in names}))
+        found = {**saved, **self._failures, **{name: each for part in parts for name, each in part.items()}}
+        results.tracks = {n: each for n in results.track_names if isinstance(each := found.get(n), TrackScores)}
+        for note in results.findings() if ranks.rank == 0 else ():
+            warn(note)
+        return {name: each for name, each in found.items() if isinstance(each, LightningSepError)}
 
     def order_hint(self) -> str | None:
         """If many of the scored tracks would do far better with their estimates in another order."""
-        gains = [scores.order_gain for scores in self.results.tracks.values() if scores.order_gain > _FAR_BETTER]
+        gains = [scores.order_gain for scores in self.results.tracks.values() if scores.order_gain > FAR_BETTER]
         if not gains or 10 * len(gains) < len(self.results.tracks):
             return None
         return (
@@ -193,27 +263,28 @@ class Evaluation:
             "more with the estimates in another order; if the sources have no fixed order, use --permute"
         )
 
-    def _begin(self, overwrite: bool) -> list[str]:
-        """Returns the tracks that are left to score."""
-        claim_folder(self.results, overwrite)
+    def _begin(self, overwrite: bool, saved: dict[str, TrackScores]) -> list[str]:
+        """Puts the scores that still hold into `saved`, and returns the tracks that are left to score."""
+        saved |= claim_folder(self.results, overwrite, self._is_current)
         for note in self.results.notes:
             warn(note)
-        return [name for name in self.results.track_names if not self._is_done(name)]
+        return [name for name in self._views if name not in saved or not self._is_complete(name, saved[name])]
 
-    def _score(self, name: str) -> TrackScores | LightningSepError:
-        path = self.results.track_path(name)
-        path.unlink(missing_ok=True)
-        try:
-            scores = self._scorer.score(self._views[name], self._fingerprints[name], name in self._examples)
-            scores.write(path, self.results.protocol, self._views[name][0].duration)
-        except LightningSepError as error:
-            return error
-        return TrackScores.read(path)
-
-    def _is_done(self, name: str) -> bool:
+    def _is_complete(self, name: str, saved: TrackScores) -> bool:
         if name in self._examples and not examples.clip_path(self.results.example_folder(name), "mixture").exists():
             return False
-        with contextlib.suppress(FileNotFoundError, LightningSepError):
-            saved = TrackScores.read(self.results.track_path(name))
-            return saved.fingerprint == self._fingerprints[name] and (bool(saved.steps) or not self.steps)
-        return False
+        return bool(saved.steps) or not self.steps
+
+    def _score(self, name: str) -> TrackScores | LightningSepError:
+        try:
+            scores = self._scorer.score(self._views[name], self._fingerprint(name), name in self._examples)
+            scores.write(path := self.results.track_path(name), self.results.protocol, self._views[name][0].duration)
+        except Exception as error:
+            if full_disk(error):
+                raise
+            if is_out_of_memory(error):
+                return LightningSepError(f"{name}: the memory ran out; try --block-seconds 20, or --metrics sdr")
+            if not isinstance(error, LightningSepError | OSError):
+                raise
+            return error if isinstance(error, LightningSepError) else LightningSepError(str(error))
+        return TrackScores.read(path)

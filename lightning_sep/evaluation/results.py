@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import yaml
 
-from lightning_sep.errors import LightningSepError, first_line, nearest_path
+from lightning_sep.aliases import forwarding
+from lightning_sep.errors import LightningSepError, by_cause, first_line, nearest_path
 from lightning_sep.files import read_text, read_yaml, write_text
-from lightning_sep.metrics.protocol import METRICS, Protocol
+from lightning_sep.metrics.protocol import METRICS, Protocol, dropped_note
 from lightning_sep.separation.storage.model_file import KEY, check_version
 
 FORMAT_VERSION = 1
@@ -19,6 +20,8 @@ MANIFEST = "evaluation.yaml"
 WHOLE_TRACK = ("track_sdr", "si_sdr")
 IMPROVEMENTS = ("track_sdr_improvement", "si_sdr_improvement")  # over the mixture; earlier releases recorded none
 _MUSEVAL_FORMAT = "0.4.1"
+_OPTIONAL = ("order_gain", "talkers", "audio", "notes", "dropped")
+__getattr__ = forwarding(__name__)
 
 
 @dataclass
@@ -26,9 +29,11 @@ class TrackScores:
     """`windows`: {source: {metric: (window,)}}. `whole`: {source: {whole-track score: value}}.
 
     `steps`: for each step of the chain, {"iteration": l, "update": k, "scores": {source: {metric: value}}}.
-    `fingerprint` changes when the audio files behind the scores do. `ground_truth` says what the references were.
+    `fingerprint` changes with their files and the user's code. `ground_truth` says what the references were.
     `speech`: of "heard", "errors", "words", "stoi" and "pesq", those that were asked for and are defined.
     `order_gain`: the dB of mean SDR that another order of the estimates would add.
+    `talkers`: `speech` for each talker, if there are several. `audio`: a `sketch` of the mixture and of each reference.
+    `notes`: what does not fit. `dropped`: see `Protocol.dropped`. Earlier releases recorded none of these four.
     """
 
     windows: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
@@ -38,6 +43,10 @@ class TrackScores:
     ground_truth: str = "stems"
     speech: dict[str, Any] = field(default_factory=dict)
     order_gain: float = 0.0
+    talkers: dict[str, dict[str, Any]] = field(default_factory=dict)
+    audio: dict[str, list[float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    dropped: list[int] = field(default_factory=list)
 
     def write(self, path: Path, protocol: Protocol, duration: float) -> None:
         targets, infinite = [], {}
@@ -61,7 +70,9 @@ class TrackScores:
         whole = {s: {k: v if v > -np.inf else np.nan for k, v in values.items()} for s, values in self.whole.items()}
         own = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "whole": whole, "steps": self.steps}
         own |= {"ground_truth": self.ground_truth, "speech": self.speech}
-        own |= {key: value for key, value in (("infinite", infinite), ("order_gain", self.order_gain)) if value}
+        own |= {key: value for key in _OPTIONAL if (value := getattr(self, key))} | (
+            {"infinite": infinite} if infinite else {}
+        )
         write_text(path, json.dumps({"museval_version": _MUSEVAL_FORMAT, "targets": targets, KEY: own}, indent=1))
 
     @classmethod
@@ -85,7 +96,7 @@ class TrackScores:
                 own["whole"],
                 own["steps"],
                 own["fingerprint"],
-                **{key: own[key] for key in ("ground_truth", "speech", "order_gain") if key in own},
+                **{key: own[key] for key in ("ground_truth", "speech", *_OPTIONAL) if key in own},
             )
         except (json.JSONDecodeError, KeyError, TypeError) as error:
             raise LightningSepError(f"{path}: damaged scores ({first_line(error)}); run evaluate again") from None
@@ -109,6 +120,12 @@ class Results:
     @property
     def speech_metrics(self) -> list[str]:
         return self.setup.get("speech", {}).get("metrics", [])
+
+    def findings(self) -> list[str]:
+        """What the scored tracks showed that makes their scores mislead."""
+        lines = by_cause(f"{name}: {note}" for name, track in self.tracks.items() for note in track.notes)
+        dropped = dropped_note({name: track.dropped for name, track in self.tracks.items() if track.dropped})
+        return [*lines, dropped] if dropped else lines
 
     def track_path(self, track: str) -> Path:
         return self.folder / self.split / f"{track}.json"
@@ -159,41 +176,3 @@ class Results:
         if metric in (*WHOLE_TRACK, *IMPROVEMENTS):
             return np.array([track.whole[source].get(metric, np.nan) for track in chosen], float)
         return np.array([self.protocol.aggregate(track.windows[source][metric]) for track in chosen], float)
-
-
-def claim_folder(results: Results, overwrite: bool) -> None:
-    """Refuse to mix these results with others, or with `overwrite` remove those; then write the manifest."""
-    if (results.folder / MANIFEST).exists():
-        earlier = Results.open(results.folder)
-        before, now = ({**found.manifest(), **found.setup} for found in (earlier, results))
-        keys = (
-            "system",
-            "split",
-            "protocol",
-            "metrics",
-            "stems",
-            "scorer",
-            "speech",
-            "channel",
-            "channels",
-            "microphones",
-            "context",
-            "permute",
-            "reading",
-            "block length",
-        )
-        changed = [key for key in keys if before.get(key) != now.get(key)]
-        changed += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []
-        if changed and not overwrite:
-            raise LightningSepError(
-                f"{results.folder}: holds results with another {' and '.join(changed)}; "
-                "use --overwrite or another --out"
-            )
-        for name in earlier.track_names if overwrite else []:
-            for path in [earlier.track_path(name), *earlier.example_folder(name).glob("*.flac")]:
-                if path.resolve().is_relative_to(results.folder.resolve()):
-                    path.unlink(missing_ok=True)
-    elif not overwrite:
-        for path in filter(Path.exists, map(results.track_path, results.track_names)):
-            raise LightningSepError(f"{path}: already exists; use --overwrite or another --out")
-    results.write_manifest()

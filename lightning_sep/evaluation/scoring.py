@@ -2,22 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
 
 from lightning_sep.data.corpus import Track
-from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.data.fit import mixture_misfit
+from lightning_sep.data.identity import sketch
+from lightning_sep.data.layouts.listing import MIXTURE
+from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation import examples
 from lightning_sep.evaluation.museval_scorer import score_with_museval
 from lightning_sep.evaluation.results import Results, TrackScores
-from lightning_sep.evaluation.speech import SpeechScorer
+from lightning_sep.evaluation.speech import SpeechScorer, transcripts
 from lightning_sep.evaluation.systems import Model, System
-from lightning_sep.inference.downmix import speech_index
+from lightning_sep.metrics.fit import fit_of
 from lightning_sep.metrics.permutation import best_order, log_error, unlikeness
 from lightning_sep.metrics.projection import Factors
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
+
+FAR_BETTER = 3.0  # dB of mean SDR
 
 
 def _order(references: np.ndarray, estimates: np.ndarray, among: list[int] | None) -> np.ndarray | None:
@@ -78,6 +83,34 @@ class TrackScorer:
         heard = self._heard(track, mixture) if isinstance(self.system, Model) else mixture
         return self.system.estimate(track, heard, references)[..., -mixture.shape[-1] :]
 
+    def _spoken(
+        self, scorer: SpeechScorer, track: Track, mixture: np.ndarray, references: np.ndarray, estimates: np.ndarray
+    ) -> dict[str, dict[str, Any]]:
+        """By talker. Several are heard at the reference microphone, since a mixture can be aligned on one only."""
+        scores, texts, channel = {}, transcripts(track), track.channel_of()
+        for name, text in texts.items():
+            clean, found = (signals[list(track.sources).index(name)] for signals in (references, estimates))
+            mono = found[channel % len(found)] if len(texts) > 1 else self.system.mono(track, mixture, found)
+            true = clean[channel % len(clean)] if track.files else None
+            scores[name] = scorer.measure(mono, true, track.sample_rate, text)
+        return scores
+
+    def _misfits(self, track: Track, references: np.ndarray, estimates: np.ndarray, in_order: bool) -> list[str]:
+        """Of what is scored, two (source, channel, sample). Estimates in the wrong order get a hint of their own."""
+        notes, fits = [], []
+        for name, reference, estimate in zip(track.sources, references, estimates, strict=True) if track.files else ():
+            if not reference.any():
+                notes.append(f"the reference for '{name}' is silent, so its scores are undefined")
+            elif not estimate.any():
+                notes.append(f"the estimate of '{name}' is silent, so its SDR is 0 dB")
+            elif not self.system.is_anchor:
+                fits.append(fit := fit_of(estimate, reference))
+                if faults := fit.faults(track.sample_rate):
+                    notes.append(f"against its reference, the estimate of '{name}' {faults}")
+        if fits and in_order and not any(fit.related for fit in fits):
+            notes.append("the estimates have nothing in common with the references, as if they were another track's")
+        return notes
+
     def score(self, views: Sequence[Track], fingerprint: str, is_example: bool) -> TrackScores:
         """`views` are the track under each grouping of its stems. An example also gets its clips written."""
         results, scores, name = self.results, TrackScores(fingerprint=fingerprint), views[0].name
@@ -98,18 +131,21 @@ class TrackScorer:
                 scores.order_gain = max(scores.order_gain, float(gains.clamp(-100, 100).nanmean()))
             scores.ground_truth = track.ground_truth
             if self.speech:
-                index = speech_index(sources)
-                clean = references[index, track.channel_of() * (not track.at_reference)] if track.files else None
-                scores.speech = self.speech.score(track, self.system.mono(track, mixture, estimates[index]), clean)
+                spoken = self._spoken(self.speech, track, mixture, references, estimates)
+                scores.speech, scores.talkers = next(iter(spoken.values())), spoken if len(spoken) > 1 else {}
+            notes = [mixture_misfit(track, mixture, references)]
             references, estimates = references[:, known], estimates[:, own]
+            notes += self._misfits(track, references, estimates, scores.order_gain < FAR_BETTER)
+            scores.notes = list(dict.fromkeys([*scores.notes, *filter(None, notes)]))
+            signals = {MIXTURE: mixture[scored], **dict(zip(sources, references, strict=True))}
+            scores.audio |= {key: sketch(signal) for key, signal in signals.items()}
             factors = Factors() if self.steps else None
             windows = self._bss_eval(references, estimates, rate, factors)
+            scores.dropped = max(scores.dropped, results.protocol.dropped(references, windows["sdr"], rate))
             whole = _whole_scores(references, estimates, mixture[scored])
             for index, source in enumerate(sources):
                 scores.windows[source] = {metric: values[index] for metric, values in windows.items()}
                 scores.whole[source] = {metric: float(values[index]) for metric, values in whole.items()}
-                if track.files and not references[index].any():
-                    warn(f"{name}: the reference for '{source}' is silent, so its scores are undefined")
             if is_example:
                 examples.write_clips(
                     results.example_folder(name), sources, mixture[scored], references, estimates, rate

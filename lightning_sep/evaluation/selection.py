@@ -1,8 +1,9 @@
 """Which sources are scored together, on which files, and what makes their scores doubtful."""
 
+import contextlib
 import hashlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
@@ -12,9 +13,11 @@ from lightning_sep.adapting.heads import Heads, guess
 from lightning_sep.audio.channels import channel_indices
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.grouping import Grouping
+from lightning_sep.data.identity import Originals
 from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.overlap import heard_in_training
+from lightning_sep.evaluation.speech import transcripts
 from lightning_sep.evaluation.systems import Estimates, Model, System
 from lightning_sep.metrics.protocol import Protocol
 
@@ -113,6 +116,7 @@ def with_channels(track: Track, numbers: Sequence[int]) -> Track:
 
 
 def fingerprint(paths: Sequence[Path]) -> str:
+    """By names, sizes and dates: all that earlier releases recorded of the files behind a score."""
     states = [(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
     return hashlib.sha256(repr(states).encode()).hexdigest()[:16]
 
@@ -123,9 +127,15 @@ def _ground_truth_notes(tracks: Sequence[Track], needs_transcripts: bool) -> lis
         kinds = Counter(track.ground_truth for track in tracks)
         listed = "; ".join(f"{kind}: {count}" for kind, count in kinds.items())
         notes.append(f"not every track has true images, so some scores are approximate or undefined ({listed})")
-    if needs_transcripts and (lacking := sum(track.transcript is None for track in tracks)):
+    if needs_transcripts and (lacking := sum(None in transcripts(track).values() for track in tracks)):
         notes.append(f"{lacking} of {len(tracks)} tracks have no transcript, and are left out of the word error rate")
     return notes
+
+
+def _is_among(track: Track, digests: Collection[str]) -> bool:
+    with contextlib.suppress(OSError):  # reported when it is scored
+        return bool(digests) and Originals(track.paths).digest(track.paths) in digests
+    return False
 
 
 def doubts(
@@ -133,7 +143,8 @@ def doubts(
 ) -> list[str]:
     """What a reader of these scores should know."""
     notes, names = _ground_truth_notes(tracks, "wer" in metrics), [track.name for track in tracks]
-    if heard := heard_in_training(names, system.training_tracks):
+    by_name = set(heard_in_training(names, system.training_tracks))
+    if heard := [track.name for track in tracks if track.name in by_name or _is_among(track, system.training_audio)]:
         listed = "; ".join(heard[:3]) + ("; ..." if len(heard) > 3 else "")
         notes.append(f"the model was trained on {len(heard)} of these {len(names)} tracks ({listed})")
     files = [file for track in tracks for file in track.files]

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 
 from lightning_sep.data.corpus import Track
+from lightning_sep.data.layouts.names import talkers
 from lightning_sep.metrics import speech
+
+
+def transcripts(track: Track) -> dict[str, str | None]:
+    """Of each source that is a talker. The whole track's transcript is a lone talker's."""
+    sources = list(track.sources)
+    names = [sources[index] for index in talkers(sources)]
+    return {name: track.transcripts.get(name, None if names[1:] else track.transcript) for name in names}
 
 
 class SpeechScorer:

@@ -13,12 +13,13 @@ from lightning_sep.audio.convert import fit_length
 from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
-from lightning_sep.data.layouts.names import exact_split
+from lightning_sep.data.layouts.names import exact_split, talkers
 from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
-from lightning_sep.inference.downmix import align, downmix, speech_index
+from lightning_sep.inference.downmix import align, downmix
 from lightning_sep.inference.estimates import CODEC_SLACK
 from lightning_sep.inference.opening import digest_of
 from lightning_sep.networks.given import Given
+from lightning_sep.own_code import code_digest
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain import Separator
 from lightning_sep.spatial import SPATIAL_STAGES, Context, MultichannelEM, RatioMask
@@ -33,13 +34,19 @@ def _plain(settings: dict[str, Any]) -> dict[str, Any]:
 class System:
     name: str
     training_tracks: Sequence[str] = ()
+    training_audio: frozenset[str] = frozenset()  # their `Originals.digest`s
     front_end: FrontEnd | None = None
     needs_references = False
+    is_anchor = False  # its delay and gain are known, so they need no check
     adds_up = True  # or else `estimate` gives one signal per source, at the track's `reference`
 
     def identity(self) -> dict[str, Any]:
         """Plain data that differs between systems whose scores must not be mixed."""
         raise NotImplementedError
+
+    def code(self) -> str | None:
+        """A digest of the user's own code behind it."""
+        return code_digest(self)
 
     def sources(self, tracks: Sequence[str], split: str) -> list[str] | None:
         """The sources it gives for these tracks, or None for whichever the corpus has."""
@@ -69,6 +76,7 @@ class Model(System):
         self.separator, self.name, self.front_end = separator, name, separator.front_end
         self.block_seconds, self.adds_up = block_seconds, separator.adds_up
         self.training_tracks = separator.provenance.get("training_tracks", ())
+        self.training_audio = frozenset(str(separator.provenance.get("training_audio", "")).split())
 
     def identity(self) -> dict[str, Any]:
         description = self.separator.describe()
@@ -80,6 +88,9 @@ class Model(System):
 
     def sources(self, tracks: Sequence[str], split: str) -> list[str]:
         return self.separator.sources
+
+    def code(self) -> str | None:
+        return code_digest(self, self.separator)
 
     def is_in_blocks(self, track: Track) -> bool:
         size = Blocks.for_chain(self.separator, track.channels, track.sample_rate, self.block_seconds).size
@@ -106,6 +117,7 @@ class Estimates(System):
             raise LightningSepError(f"{folder}: no such folder of estimates{nearest_path(folder)}")
         self.folder, self.name = folder, folder.resolve().name
         self._found: dict[str, dict[str, Path]] = {}
+        self._problems: dict[str, list[str]] = {}
         self.names: dict[str, str] = {}  # of the files for sources that are called otherwise
         self.takes_mono = False  # if only one channel is scored
 
@@ -118,15 +130,18 @@ class Estimates(System):
         parents = [*sorted(nested, key=lambda path: exact_split(path.name) != split), self.folder]
         for track in tracks:
             folder = next((parent / track for parent in parents if (parent / track).is_dir()), None)
-            files = audio_by_name(folder) if folder else {}
+            problems = self._problems[track] = []
+            files = audio_by_name(folder, problems) if folder else {}
             self._found[track] = {name.casefold(): path for name, path in files.items() if name.casefold() != MIXTURE}
             if not self._found[track]:
-                raise LightningSepError(
-                    f"{self.folder / track}: no estimates for this track; expected <source>.wav there"
-                )
+                problems.append(f"{self.folder / track}: no estimates for this track; expected <source>.wav there")
+        if tracks and not any(self._found.values()):
+            raise LightningSepError(self._problems[tracks[0]][0])
         return list({name: path.stem for files in self._found.values() for name, path in files.items()}.values())
 
     def files(self, track: Track) -> list[Path]:
+        for problem in self._problems[track.name]:
+            raise LightningSepError(problem)
         found = self._found[track.name]
         sources = [self.names.get(source, source) for source in track.sources]
         for source in sources:
@@ -174,6 +189,7 @@ class DelayAndSum(System):
     """The beamformer's output, delayed back to each microphone, is the speech; the other sources share the rest."""
 
     name = "delay_and_sum"
+    is_anchor = True
 
     def __init__(self, front_end: FrontEnd) -> None:
         self.front_end: FrontEnd = front_end
@@ -185,8 +201,9 @@ class DelayAndSum(System):
         stft, alignment = align(mixture, track.sample_rate, self.front_end)
         summed = delay_and_sum(alignment.apply(alignment.mixture))
         speech = stft.inverse(summed * alignment.shift.conj(), mixture.shape[-1]).numpy()
-        estimates = np.repeat((mixture - speech) / (len(references) - 1), len(references), axis=0)
-        estimates[speech_index(list(track.sources))] = speech[0]
+        spoken = talkers(list(track.sources))
+        estimates = np.repeat((mixture - speech) / max(1, len(references) - len(spoken)), len(references), axis=0)
+        estimates[spoken] = speech[0]
         return estimates
 
     def mono(self, track: Track, mixture: np.ndarray, speech: np.ndarray) -> np.ndarray:
@@ -200,16 +217,20 @@ class OracleSpectra(System):
     """
 
     name = "oracle_spectra"
-    needs_references = True
+    needs_references = is_anchor = True
 
     def __init__(self, spatial: dict[str, Any], n_fft: int | None = None) -> None:
         self.n_fft = n_fft
         stage = SPATIAL_STAGES.build(spatial, sample_rate=16000)
+        self._code = code_digest(self, stage)
         self.adds_up, described = stage.adds_up, SPATIAL_STAGES.describe(stage)
         self.spatial = {key: value for key, value in described.items() if key not in ("sample_rate", "hop")}
 
     def identity(self) -> dict[str, Any]:
         return {"anchor": self.name, "spatial": _plain(self.spatial), **({"n_fft": self.n_fft} if self.n_fft else {})}
+
+    def code(self) -> str | None:
+        return self._code
 
     def estimate(self, track: Track, mixture: np.ndarray, references: np.ndarray) -> np.ndarray:
         stft = STFT(self.n_fft or fft_size_for(track.sample_rate))
@@ -221,6 +242,8 @@ class OracleSpectra(System):
 
 class Anchor(System):
     """Doing nothing, and the limits of each kind of filter. The oracles use a 64 ms Hann window at 75% overlap."""
+
+    is_anchor = True
 
     def __init__(self, name: str) -> None:
         if name not in ANCHORS.keys() - {DelayAndSum.name, OracleSpectra.name}:

@@ -52,13 +52,16 @@ class _Files:
     def __init__(self, folder: Path, paths: Sequence[Path], meetings: Sequence[Meeting]) -> None:
         self.folder, self._meetings = folder, {_key(meeting.name) for meeting in meetings}
         self.named: dict[str, list[Path]] = defaultdict(list)
+        self._inside: dict[tuple[str, str], list[Path]] = defaultdict(list)  # by a folder near it, and its name
         for path in paths:
             self.named[_key(path.stem)].append(path)
+            for above in set(map(_key, path.absolute().parts[-3:-1])):
+                self._inside[above, _key(path.stem)].append(path)
 
     def find(self, meeting: Meeting, name: str, says_whose: bool = False) -> Path | None:
         """Unless the name `says_whose` it is, a file outside such a folder can only be that of a lone meeting."""
         paths = self.named.get(_key(name), [])
-        own = [path for path in paths if _key(meeting.name) in map(_key, path.absolute().parts[-3:-1])]
+        own = self._inside.get((_key(meeting.name), _key(name)))
         found = own or (paths if says_whose or len(self._meetings) == 1 else [])
         found = [path for path in found if path.stem == name] or found
         if found[1:]:
@@ -99,6 +102,7 @@ class Estimates(_Files):
         super().__init__(folder, paths, meetings)
         self._timed = {(_key(m[1]), int(m[2]), int(m[3])): p for p in paths if (m := _TIMES.fullmatch(p.stem))}
         self._numbered = {int(path.stem): path.stem for path in paths if path.stem.isascii() and path.stem.isdigit()}
+        self._places = {(each.name, cut.name): place for each in meetings for place, cut in enumerate(each.cuts)}
 
     def _by_times(self, meeting: Meeting, cut: Cut) -> Path | None:
         """Times may have been rounded another way, by another tool or in another file of the same turns."""
@@ -115,7 +119,7 @@ class Estimates(_Files):
         if path := self.of_talker(meeting, cut):
             return Estimate(path, True)
         if self._numbered and not meeting.late:
-            name = self._numbered.get(meeting.cuts.index(cut) + (0 not in self._numbered))
+            name = self._numbered.get(self._places[meeting.name, cut.name] + (0 not in self._numbered))
             if name and (path := self.find(meeting, name)):
                 return Estimate(path, False)
         raise LightningSepError(f"{self.folder}: has no estimate of '{cut.name}'")

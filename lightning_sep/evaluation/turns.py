@@ -3,7 +3,9 @@
 import contextlib
 import json
 import math
-from collections.abc import Sequence
+import statistics
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -16,31 +18,39 @@ import yaml
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import fit_length, resample
 from lightning_sep.audio.microphones import LENGTH_SLACK, Excerpts, MicrophoneReader, Microphones
-from lightning_sep.errors import LightningSepError, by_cause, some, warn
+from lightning_sep.data.identity import digest_of_files
+from lightning_sep.errors import LightningSepError, by_cause, full_disk, some, warn
+from lightning_sep.evaluation.folder import REPORT, TURNS_SETUP, check_changes
 from lightning_sep.evaluation.results import MANIFEST
 from lightning_sep.evaluation.selection import fingerprint
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.turn_files import Estimates, References
 from lightning_sep.files import read_text, read_yaml, write_text
 from lightning_sep.inference.estimates import CODEC_SLACK
-from lightning_sep.meetings.folder import ADVICE, changed, remove_litter
+from lightning_sep.meetings.folder import ADVICE, changed
 from lightning_sep.meetings.meeting import Cut, Meeting
 from lightning_sep.meetings.separating import Problems
 from lightning_sep.metrics import speech
 from lightning_sep.metrics.filtered import filtered_sdr
+from lightning_sep.metrics.fit import delay_of
+from lightning_sep.ownership import refuse_existing
 from lightning_sep.progress import progress
 from lightning_sep.ranks import Ranks
 from lightning_sep.settings import check_value
 
 FORMAT_VERSION = 1
-SETUP = "turns.yaml"
+SETUP = TURNS_SETUP
+_REPORTS = (REPORT, "summary.csv", "talkers.csv", "turns.csv")
+_FORGIVEN = range(-8, 512)  # the delays, in samples, that the filter takes up
 RATE = 16000  # the highest at which turns are scored, so that the filter of 512 taps spans 32 ms or more
 SIGNALS = ("microphone", "estimate")
 
 
 @dataclass(frozen=True)
 class TurnScores:
-    """`scores` has for each of `SIGNALS` those of sdr, stoi, pesq, heard, errors and words that could be taken."""
+    """`scores` has for each of `SIGNALS` those of sdr, stoi, pesq, heard, errors and words that could be taken,
+    and its `delay` in seconds against the reference, if the filter cannot take that up.
+    """
 
     meeting: Meeting
     cut: Cut
@@ -77,6 +87,22 @@ def _usual_metrics(has_words: bool, recognizer: str, device: str) -> SpeechScore
         except LightningSepError as error:
             warn(f"{metric.upper()} is left out: {error}")
     return scorer
+
+
+def _delay_notes(turns: Sequence[TurnScores]) -> Iterator[str]:
+    """An echo may be the loudest in a few turns. A clock that is off shows in most of a talker's."""
+    talkers = Counter((turn.meeting.name, turn.cut.talker) for turn in turns)
+    for signal in SIGNALS:
+        late = [turn for turn in turns if "delay" in turn.scores[signal]]
+        counts = Counter((turn.meeting.name, turn.cut.talker) for turn in late)
+        if off := {key: None for key, count in counts.items() if 2 * count > talkers[key]}:
+            delays = [turn.scores[signal]["delay"] for turn in late if (turn.meeting.name, turn.cut.talker) in off]
+            delay = 1000 * statistics.median_low(delays)
+            yield (
+                f"in {len(delays)} of {len(turns)} turns the {signal} is {abs(delay):.4g} ms "
+                f"{'late' if delay > 0 else 'early'} against the reference, a delay that the scores do not forgive "
+                f"({some(f'{talker} in {name}' for name, talker in off)})"
+            )
 
 
 class TurnEvaluation:
@@ -127,31 +153,66 @@ class TurnEvaluation:
             self.notes.append(f"{problem}, whose turns get no SDR or STOI")
         self.metrics = ["sdr", *self._speech.metrics]
         self._setup = {"system": system, "microphone": self.channel, **self._speech.setup(), "metrics": self.metrics}
+        self._places = {"references": str(references.resolve())}
         self._excerpts = lru_cache(64)(lambda path: Excerpts(io.probe(path)))
         self._microphone = lru_cache(1)(self._open_microphone)
 
     def _open_microphone(self, microphones: Microphones) -> MicrophoneReader:
         return MicrophoneReader(Microphones(microphones.files, (microphones.chosen[self.channel - 1],)))
 
-    def claim(self, overwrite: bool, ranks: Ranks) -> None:
-        """Refuse to mix these scores with others, or with `overwrite` remove those."""
+    def claim(self, overwrite: bool, ranks: Ranks, estimates: Path | None = None) -> None:
+        """Refuse to mix these scores with others, or with `overwrite` remove those. Call it as the folder's owner.
+
+        `estimates` is the folder of another tool's files.
+        """
 
         def claim() -> None:
             if (self.out / MANIFEST).exists():
                 raise LightningSepError(f"{self.out}: holds the scores of a corpus; choose another --out")
-            setup = json.loads(json.dumps({"format_version": FORMAT_VERSION, **self._setup}))
-            earlier = read_yaml(self.out / SETUP) if (self.out / SETUP).exists() and not overwrite else setup
-            if keys := changed(earlier if isinstance(earlier, dict) else {}, setup):
-                raise LightningSepError(f"{self.out}: holds results with another {' and '.join(keys)}; {ADVICE}")
-            for folder in self.out.glob("scores/*/") if (self.out / SETUP).exists() else ():
-                remove_litter(folder)
-                for path in folder.glob("*.json") if overwrite else ():
-                    path.unlink()
+            places = self._places | ({"estimates": str(estimates.resolve())} if estimates else {})
+            setup = json.loads(json.dumps({"format_version": FORMAT_VERSION, **self._setup, "places": places}))
+            outdated = list(self.out.glob("scores/*/*.json"))
+            if not (self.out / SETUP).exists():
+                refuse_existing([*outdated, *(self.out / name for name in _REPORTS)], overwrite)
+                outdated = []
+            elif not overwrite:
+                earlier = found if isinstance(found := read_yaml(self.out / SETUP), dict) else {}
+                if keys := [key for key in changed(earlier, setup) if key != "places"]:
+                    raise LightningSepError(f"{self.out}: holds results with another {' and '.join(keys)}; {ADVICE}")
+                outdated = list(self._outdated(Estimates(estimates or self.out / "separated", self.meetings)))
+                check_changes(self.out, earlier, setup, [path.stem for path in outdated])
+            for path in [*outdated, *(self.out / name for name in _REPORTS if outdated)]:
+                path.unlink(missing_ok=True)
             write_text(self.out / SETUP, yaml.safe_dump(setup, sort_keys=False, allow_unicode=True))
             for note in self.notes:
                 warn(note)
 
         ranks.by_first(claim)
+
+    def _path(self, meeting: Meeting, cut: Cut) -> Path:
+        return self.out / "scores" / meeting.name / f"{cut.name}.json"
+
+    def _made_from(self, meeting: Meeting, cut: Cut, estimate: Path, digest: Callable[[list[Path]], str]) -> list[Any]:
+        paths = [estimate, *meeting.microphones.paths, *filter(None, [self._references[meeting.name, cut.talker]])]
+        return [digest(paths), meeting.microphones.chosen[self.channel - 1], cut.start, cut.stop, cut.turn.words]
+
+    def _saved(self, meeting: Meeting, cut: Cut, estimate: Path) -> dict[str, dict[str, Any]] | None:
+        """If they still hold. Earlier releases knew files by their `fingerprint`."""
+        with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
+            saved = json.loads(read_text(self._path(meeting, cut)))
+            if any(
+                saved["made_from"] == self._made_from(meeting, cut, estimate, f) for f in (digest_of_files, fingerprint)
+            ):
+                return {key: saved[key] for key in SIGNALS}
+        return None
+
+    def _outdated(self, files: Estimates) -> Iterator[Path]:
+        for meeting, cut in ((each, cut) for each in self.meetings for cut in each.cuts):
+            with contextlib.suppress(LightningSepError):  # an estimate that is missing is reported later
+                if (path := self._path(meeting, cut)).exists() and not self._saved(
+                    meeting, cut, files.of(meeting, cut).path
+                ):
+                    yield path
 
     def run(
         self, estimates: Path, name: str, problems: Problems, ranks: Ranks, written: dict[str, list[Path]] | None = None
@@ -161,12 +222,9 @@ class TurnEvaluation:
         names = {(key, path.stem) for key, paths in (written or {}).items() for path in paths}
         cuts = [(meeting, cut) for meeting, cut in every if written is None or (meeting.name, cut.name) in names]
         files = ranks.together(lambda: Estimates(estimates, self.meetings))
-        own, found = range(ranks.rank, len(cuts), ranks.count), dict[int, Any]()
-        for index in progress(own, "Scoring") if ranks.rank == 0 else own:
-            try:
-                found[index] = self._saved_or_scored(*cuts[index], files)
-            except (LightningSepError, OSError) as error:
-                found[index] = str(error)
+        own = range(ranks.rank, len(cuts), ranks.count)
+        indices = progress(own, "Scoring") if ranks.rank == 0 else own
+        found = ranks.together(lambda: {index: self._attempt(*cuts[index], files) for index in indices})
         found = dict(sorted(item for part in ranks.gather(found) for item in part.items()))
         failures = dict.fromkeys(each for each in found.values() if isinstance(each, str))
         for line in by_cause(failures):
@@ -174,19 +232,29 @@ class TurnEvaluation:
         scored = [TurnScores(*cuts[index], each) for index, each in found.items() if not isinstance(each, str)]
         if len(scored) < len(every):
             self.notes.append(f"{len(every) - len(scored)} of the {len(every)} turns could not be scored")
+        for note in _delay_notes(scored):
+            self.notes.append(note)
+            if ranks.rank == 0:
+                warn(note)
         setup = self.metrics, self.channel, self._speech.setup()["recognizer"]
         return TurnResults(self.out, name, *setup, self.notes, scored, problems.of_all_ranks())
+
+    def _attempt(self, meeting: Meeting, cut: Cut, files: Estimates) -> Any:
+        """The scores, or why there are none."""
+        try:
+            return self._saved_or_scored(meeting, cut, files)
+        except (LightningSepError, OSError) as error:
+            if full_disk(error):
+                raise
+            return str(error)
 
     def _saved_or_scored(self, meeting: Meeting, cut: Cut, files: Estimates) -> dict[str, dict[str, Any]]:
         estimate, reference = files.of(meeting, cut), self._references[meeting.name, cut.talker]
         if reference and estimate.path.samefile(reference):
             raise LightningSepError(f"{estimate.path}: is the reference itself; --estimates must hold a tool's output")
-        paths = [estimate.path, *meeting.microphones.paths, *filter(None, [reference])]
-        state = [fingerprint(paths), meeting.microphones.chosen[self.channel - 1], cut.start, cut.stop, cut.turn.words]
-        path = self.out / "scores" / meeting.name / f"{cut.name}.json"
-        with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
-            if (saved := json.loads(read_text(path)))["made_from"] == state:
-                return {key: saved[key] for key in SIGNALS}
+        if saved := self._saved(meeting, cut, estimate.path):
+            return saved
+        state = self._made_from(meeting, cut, estimate.path, digest_of_files)
         if estimate.is_whole:
             heard = self._excerpt(estimate.path, meeting, cut)
         else:
@@ -196,7 +264,7 @@ class TurnEvaluation:
         io.check_finite(meeting.microphones.paths[0], microphone)
         clean = self._excerpt(reference, meeting, cut) if reference else None
         scores = {key: self._score(each, clean, meeting, cut) for key, each in zip(SIGNALS, signals, strict=True)}
-        write_text(path, json.dumps({"made_from": state, **scores}, indent=1))
+        write_text(self._path(meeting, cut), json.dumps({"made_from": state, **scores}, indent=1))
         return scores
 
     @staticmethod
@@ -228,4 +296,6 @@ class TurnEvaluation:
         scores = self._speech.measure(signal, clean, rate, cut.turn.words, transcribe=bool(cut.turn.words))
         if clean is not None:
             scores["sdr"] = float(filtered_sdr(torch.from_numpy(clean), torch.from_numpy(signal)))
+            if (delay := delay_of(signal, clean) or 0) not in _FORGIVEN:
+                scores["delay"] = delay / rate
         return {key: value for key, value in scores.items() if value == value}  # JSON has no NaN

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_sep.errors import LightningSepError
+from lightning_sep.memory import check_memory
 from lightning_sep.metrics.projection import Factors, FilterBank, IllDetermined, correlations, solve_filters, window_of
 from lightning_sep.metrics.ratios import Signals, as_pair, decibels, energy, sdr_of
 from lightning_sep.settings import Size, check_value
@@ -98,6 +99,22 @@ def _decompose(references: Tensor, estimates: Tensor, bank: FilterBank) -> Tenso
         true, estimate = (window_of(signals, start, start + own.shape[-1]) for signals in (references, estimates))
         total += torch.stack([energy(part) for part in (true, own, every, own - true, every - own, estimate - every)])
     return decibels(total[:3], total[3:])
+
+
+def gram_bytes(sources: int, channels: int, taps: int = 512) -> int:
+    """Of the matrix that ISR, SIR and SAR factorise. The time grows with its size to the power 1.5."""
+    return 8 * (sources * channels * taps) ** 2
+
+
+def check_size(name: str, sources: int, channels: int, advice: str) -> None:
+    """Refuse to begin ISR, SIR and SAR where they would take minutes for each track, or all the memory."""
+    what, size = (
+        f"{name}: scoring ISR, SIR and SAR of {sources} sources in {channels} channels",
+        gram_bytes(sources, channels),
+    )
+    if size >= 2**33:
+        raise LightningSepError(f"{what} needs a matrix of {size / 2**30:.0f} GiB; {advice}")
+    check_memory(size, what, advice)
 
 
 def bss_sdr(references: Signals, estimates: Signals, window: float | None = 44100, hop: float | None = None) -> Tensor:

@@ -1,15 +1,15 @@
 """A variant of BSS Eval together with its windows and aggregation: all that a reported score depends on."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
 
-from lightning_sep.errors import LightningSepError, unknown
-from lightning_sep.metrics.bss import Version, bss_eval, bss_sdr
+from lightning_sep.errors import LightningSepError, some, unknown
+from lightning_sep.metrics.bss import Version, bss_eval, bss_sdr, scored_windows, windows
 from lightning_sep.metrics.projection import Factors
-from lightning_sep.metrics.ratios import Signals
+from lightning_sep.metrics.ratios import Signals, as_pair
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.settings import Positive, check_value
 
@@ -62,10 +62,37 @@ class Protocol:
         scores = bss_eval(references, estimates, *self.in_samples(sample_rate), self.version, factors=factors)
         return {metric: getattr(scores, metric).cpu().numpy() for metric in metrics}
 
+    def dropped(self, references: Signals, scores: np.ndarray, sample_rate: int) -> list[int]:
+        """Of (source, window) that `score` gave: the windows left out for a silent estimate, for a silent reference,
+        and all the windows.
+        """
+        count = scores.shape[-1]
+        if not (lost := int(np.isnan(scores).all(axis=0).sum())) or not references.any():
+            return [0, 0, count]
+        true = as_pair(*[self.prepare(references)] * 2)
+        quiet = count - len(scored_windows(*true, windows(references.shape[-1], *self.in_samples(sample_rate))))
+        return [lost - quiet, quiet, count]
+
     def aggregate(self, scores: np.ndarray) -> np.ndarray:
         """(..., window) -> (...). Like museval, this leaves infinite scores out, unless there are no others."""
         found = (median if self.over_windows == "median" else mean)(np.where(np.isinf(scores), np.nan, scores))
         return np.where(np.isnan(found) & np.isposinf(scores).any(axis=-1), np.inf, found)
+
+
+def dropped_note(tracks: Mapping[str, Sequence[int]]) -> str | None:
+    """From each track's `Protocol.dropped`. A few windows in which a reference pauses mislead nobody."""
+    by_estimates, by_references, count = (sum(each[index] for each in tracks.values()) for index in range(3))
+    if not by_estimates and 20 * by_references <= count:
+        return None
+    causes = [f"an estimate is silent in {by_estimates}"] * bool(by_estimates)
+    causes += [f"a reference is silent in {by_references}"] * bool(by_references)
+    worst = sorted(
+        (name for name, each in tracks.items() if each[0] + each[1]), key=lambda name: -sum(tracks[name][:2])
+    )
+    return (
+        f"{by_estimates + by_references} of {count} windows are left out of the scores, as in museval, since "
+        f"{' and '.join(causes)} ({some(worst)}); scores of the whole track count them"
+    )
 
 
 PROTOCOLS = {

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.data.identity import is_same_audio
+from lightning_sep.data.layouts.listing import MIXTURE
+from lightning_sep.errors import LightningSepError, some, warn
 from lightning_sep.evaluation.results import Results
 from lightning_sep.metrics import statistics
 from lightning_sep.reporting.tables import Cell, Table, label, method
@@ -24,8 +26,16 @@ def _distinct_names(systems: Sequence[Results]) -> list[str]:
     raise LightningSepError("the same results were given twice")
 
 
+def _differs(systems: Sequence[Results], track: str, signal: str) -> bool:
+    """Whether a track's mixture, or one of its references, was other audio for some of the systems that recorded it."""
+    sketches = [found for system in systems if (found := system.tracks[track].audio.get(signal))]
+    return not all(is_same_audio(sketches[0], other) for other in sketches[1:])
+
+
 class Comparison:
-    def __init__(self, systems: Sequence[Results]) -> None:
+    """Tracks of one name whose audio differs are left out, unless `any_audio` is wanted."""
+
+    def __init__(self, systems: Sequence[Results], any_audio: bool = False) -> None:
         first = systems[0]
         for other in systems[1:]:
             if other.protocol != first.protocol:
@@ -41,11 +51,40 @@ class Comparison:
         self.systems = [
             replace(system, name=name) for system, name in zip(systems, _distinct_names(systems), strict=True)
         ]
-        self.notes = [f"{system.name}: {note}" for system in self.systems for note in system.notes]
+        self.notes = [f"{s.name}: {note}" for s in self.systems for note in (*s.notes, *s.findings())]
         if left_out := {name for system in systems for name in system.track_names} - set(self.tracks):
             self.notes.append(f"{len(left_out)} of the tracks are left out, because not every system has their scores")
+        self._match_audio(any_audio)
         for note in self.notes:
             warn(note)
+        if unknown := [s.name for s in self.systems if not all(track.audio for track in s.tracks.values())]:
+            self.notes.append(
+                f"{some(unknown)}: an earlier release did not record the audio, so names alone are matched"
+            )
+
+    def _match_audio(self, any_audio: bool) -> None:
+        systems = self.systems
+        if len({repr([system.setup.get(key) for key in ("channels", "microphones")]) for system in systems}) > 1:
+            self.notes.append("the systems were scored on different channels, so their references may differ")
+            return
+        regrouped = [
+            source
+            for source in self.sources
+            if len({repr(system.setup.get("stems", {}).get(source)) for system in systems}) > 1
+            and all(_differs(systems, track, source) for track in self.tracks)
+        ]
+        if regrouped and len(regrouped) < len(self.sources) and not any_audio:
+            self.notes.append(f"{some(regrouped)}: left out, since the systems have other stems under that name")
+            self.sources = [source for source in self.sources if source not in regrouped]
+        signals = [MIXTURE, *self.sources]
+        if not (other := dict.fromkeys(t for t in self.tracks if any(_differs(systems, t, s) for s in signals))):
+            return
+        problem = f"{len(other)} of the {len(self.tracks)} tracks were scored on other audio under the same name"
+        if len(other) == len(self.tracks) and not any_audio:
+            folders = ", ".join(str(system.folder) for system in systems)
+            raise LightningSepError(f"{folders}: {problem} ({some(other)}); --any-audio compares them all the same")
+        self.notes.append(f"{problem}{'' if any_audio else ', and are left out'} ({some(other)})")
+        self.tracks = [track for track in self.tracks if any_audio or track not in other]
 
     def values(self, metric: str, source: str) -> np.ndarray:
         """(system, track)"""

@@ -4,15 +4,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lightning_sep.errors import LightningSepError
+from lightning_sep.evaluation.folder import REPORT as REPORT
+from lightning_sep.evaluation.folder import TURNS_SETUP
 from lightning_sep.evaluation.results import MANIFEST, Results
 from lightning_sep.files import write_bytes
+from lightning_sep.ownership import owning, refuse_existing
 from lightning_sep.reporting import plots, tables
 from lightning_sep.reporting.comparison import Comparison
 from lightning_sep.reporting.html import Section, write_report
 from lightning_sep.reporting.speech import speech_table, utterance_table
 from lightning_sep.reporting.tables import Table
 
-REPORT = "report.html"
+_COMPARISON = ("medians.csv", "boxplots.png", "significance.csv", "speech.csv", REPORT)
 _BOXES = "Each dot is a track. Boxes span the quartiles, with the median marked."
 
 
@@ -46,21 +49,35 @@ def report_evaluation(results: Results) -> list[Table]:
         (results.folder / "speech.csv").unlink(missing_ok=True)
     printed = [section.table for section in sections]
     sections += [Section(table, folded=len(table.rows) > 30) for table in details]
-    notes = list(results.notes)
+    notes = [*results.notes, *results.findings()]
     if missing := len(results.track_names) - len(results.tracks):
         notes.append(f"{missing} of the {len(results.track_names)} tracks could not be scored")
     write_report(results.folder / REPORT, f"Scores of {results.name}", notes, sections, [results], results.sources)
     return printed
 
 
-def report_comparison(systems: Sequence[Results], out: Path, notes: Sequence[str] = ()) -> list[Table]:
-    """Write medians.csv, significance.csv, boxplots.png and report.html into `out`; return the tables to print."""
+def report_comparison(
+    systems: Sequence[Results], out: Path, notes: Sequence[str] = (), overwrite: bool = True, any_audio: bool = False
+) -> list[Table]:
+    """Write medians.csv, significance.csv, boxplots.png and report.html into `out`; return the tables to print.
+
+    Without `overwrite`, only the very same comparison is written again. See `Comparison` for `any_audio`.
+    """
     if len(systems) < 2:
         raise LightningSepError("give at least two folders of results")
-    if (out / MANIFEST).exists():
-        raise LightningSepError(f"{out}: holds an evaluation, whose report would be replaced; choose another --out")
-    comparison = Comparison(systems)
-    medians = comparison.medians()
+    with owning(out):
+        if (out / MANIFEST).exists() or (out / TURNS_SETUP).exists():
+            raise LightningSepError(f"{out}: holds an evaluation, whose report would be replaced; choose another --out")
+        comparison = Comparison(systems, any_audio)
+        medians, (first, *others) = comparison.medians(), (out / name for name in _COMPARISON)
+        is_same = first.is_file() and first.read_bytes() == medians.as_csv().encode(errors="backslashreplace")
+        refuse_existing([first, *others], overwrite or is_same)
+        for path in others:
+            path.unlink(missing_ok=True)
+        return _write_comparison(comparison, medians, out, notes)
+
+
+def _write_comparison(comparison: Comparison, medians: Table, out: Path, notes: Sequence[str]) -> list[Table]:
     medians.write_csv(out / "medians.csv")
     values = {m: {source: comparison.values(m, source) for source in comparison.sources} for m in comparison.metrics}
     boxes = plots.box_plot(values, [system.name for system in comparison.systems])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_sep.evaluation.results import Results
+from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.metrics import statistics
 from lightning_sep.reporting.tables import Cell, Table
 
@@ -35,21 +35,32 @@ def _method(systems: Sequence[Results], metrics: Sequence[str]) -> str:
     return " ".join(parts)
 
 
+def _by_talker(track: TrackScores) -> dict[str, dict[str, Any]]:
+    return track.talkers or {"": track.speech}
+
+
 def speech_table(systems: Sequence[Results], tracks: Sequence[str]) -> Table | None:
-    """A row per system, with the speech metrics that all of them have."""
+    """A row per system and talker, with the speech metrics that all of them have."""
     metrics = [metric for metric in _COLUMNS if all(metric in system.speech_metrics for system in systems)]
     if not metrics:
         return None
-    rows = [[system.name, *cells([system.tracks[name].speech for name in tracks], metrics)] for system in systems]
-    return Table("The speech as one channel", _method(systems, metrics), ["system", *columns(metrics)], rows)
+    rows: list[list[Cell]] = []
+    several = any(track.talkers for system in systems for track in system.tracks.values())
+    for system in systems:
+        spoken = [_by_talker(system.tracks[name]) for name in tracks]
+        for talker in dict.fromkeys(name for each in spoken for name in each):
+            rows.append([system.name, *[talker] * several, *cells([each.get(talker, {}) for each in spoken], metrics)])
+    names = ["system", *["talker"] * several, *columns(metrics)]
+    return Table("The speech as one channel", _method(systems, metrics), names, rows, labels=1 + several)
 
 
 def utterance_table(results: Results) -> Table:
-    metrics = results.speech_metrics
+    metrics, several = results.speech_metrics, any(track.talkers for track in results.tracks.values())
     texts = ["heard"] if "wer" in metrics else []
     rows = [
-        [name, *(track.speech[key] for key in texts), *cells([track.speech], metrics)]
+        [name, *[talker] * several, *(scores[key] for key in texts), *cells([scores], metrics)]
         for name, track in results.tracks.items()
+        for talker, scores in _by_talker(track).items()
     ]
-    names = ["track", *texts, *columns(metrics)]
-    return Table("The speech of each track", _method([results], metrics), names, rows, labels=1 + len(texts))
+    names = ["track", *["talker"] * several, *texts, *columns(metrics)]
+    return Table("The speech of each track", _method([results], metrics), names, rows, labels=1 + several + len(texts))

@@ -57,6 +57,9 @@ class Table:
         console.print(Text(self.title, style="bold"), Text(self.method, style="dim"), table, sep="\n")
 
     def write_csv(self, path: Path) -> None:
+        write_text(path, self.as_csv())
+
+    def as_csv(self) -> str:
         """Text is quoted, and gets an apostrophe if a spreadsheet would run it as a formula. Undefined is empty."""
 
         def written(cell: Cell) -> Cell | None:
@@ -67,7 +70,7 @@ class Table:
         text = io.StringIO()
         rows = [[*map(written, row), self.method] for row in self.rows]
         csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([[*map(written, self.columns), "method"], *rows])
-        write_text(path, text.getvalue())
+        return text.getvalue()
 
 
 def method(results: Results, tracks: int | None = None, whole: bool = True) -> str:

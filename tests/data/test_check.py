@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from tests.support import RATE, TINY, make_corpus, stems, write_track
+from lightning_sep.audio.convert import resample
+from tests.support import RATE, TINY, make_corpus, stems, voice, write_track
 
 
 @pytest.fixture
@@ -65,3 +66,18 @@ def test_all_errors_are_listed_at_once(cli, tmp_path):
     assert status == 1
     assert len(lines(output, "error")) == len(expected)
     assert all(any(words in line for line in lines(output, "error")) for words in expected)
+
+
+def test_the_same_audio_twice_is_named_in_any_form(cli, tmp_path):
+    first, second, third = (
+        {"vocals": voice(2, seed=n)[None], "bass": voice(2, pitch=60, seed=n)[None]} for n in range(3)
+    )
+    write_track(tmp_path / "train/first", first, 16000)
+    write_track(tmp_path / "train/same bass", {**third, "bass": first["bass"]}, 16000)
+    write_track(tmp_path / "valid/second", {**second, "vocals": third["vocals"]}, 16000)
+    write_track(tmp_path / "test/third", {n: resample(x / 2, 16000, 22050) for n, x in first.items()}, 22050, ".ogg")
+    found = lines(cli("data", "check", tmp_path, "--excerpt-seconds", 1)[1], "warning")
+    assert len(found) == 2
+    assert "train/first" in (both := next(line for line in found if "test/third" in line))
+    assert "may flatter" in both
+    assert "valid/second: vocals.wav has the same audio as 'train/same bass/vocals.wav'" in " ".join(found)

@@ -1,4 +1,5 @@
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -145,3 +146,55 @@ def test_the_cache_is_bounded_and_notices_a_changed_file(compressed, tmp_path):
         assert sum(path.stat().st_size for path in cache.folder.glob("*.f32")) <= cache.max_bytes
     soundfile.write(compressed[3].path, np.zeros((RATE, 2)), RATE)
     assert not DecodeCache(tmp_path, 10**6).read(compressed[3], 5, 50).any()
+
+
+def test_the_cache_lists_its_entries_rarely_and_decodes_a_spoilt_one_again(compressed, tmp_path, monkeypatch):
+    listings, make_room = [], DecodeCache._make_room
+    monkeypatch.setattr(DecodeCache, "_make_room", lambda *given: listings.append(1) or make_room(*given))
+    cache = DecodeCache(tmp_path, 10**6)
+    cache.fill(compressed[:2])
+    for file in compressed:
+        cache.read(file, 0, 1)
+    assert len(listings) == 1
+    for entry in cache.folder.glob("*.f32"):
+        entry.write_bytes(bytes(entry.stat().st_size))
+    assert np.array_equal(cache.read(compressed[0], 0, 10**6), io.decode(compressed[0]))
+
+
+@pytest.mark.parametrize("suffix", [".wav", ".ogg"])
+@pytest.mark.parametrize("seconds", [0.1, 1])
+def test_a_file_that_is_replaced_during_a_run_is_named(tmp_path, suffix, seconds):
+    data = module(make_corpus(tmp_path, {"train": 1, "valid": 1}, suffix=suffix))
+    path, before = tmp_path / f"train/train song 0/bass{suffix}", epoch(data)
+    path.touch()
+    assert torch.equal(epoch(data), before)
+    write_track(path.parent, {"bass": stems(seconds=seconds, seed=7)[1]}, suffix=suffix)
+    with pytest.raises(ls.LightningSepError, match=f"song 0.bass{suffix}: was replaced by other audio during the run"):
+        epoch(data)
+
+
+def test_validating_on_a_copy_of_a_training_track_warns(tmp_path):
+    shutil.copytree(make_corpus(tmp_path, {"train": 2}) / "train/train song 1", tmp_path / "valid/other")
+    with pytest.warns(LightningSepWarning, match=r"training track's audio.*\(other is train song 1\)"):
+        module(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("setting", "words"),
+    [
+        ({"excerpt_seconds": 44100}, "is in seconds, and the longest track has 1.0"),
+        ({"excerpt_seconds": 1e-9}, "under 16 samples"),
+        ({"batch_size": 10**9}, "GB of memory.*lower data.batch_size"),
+        ({"sample_rate": 10**12}, "GB of memory"),
+        ({"passes_per_epoch": 1e30}, "data.passes_per_epoch"),
+        ({"num_workers": 10**5}, "data.num_workers"),
+    ],
+)
+def test_sizes_that_cannot_work_are_refused_at_once(corpus, setting, words):
+    with pytest.raises(ls.LightningSepError, match=words):
+        module(corpus, **setting)
+
+
+def test_a_long_epoch_is_drawn_as_it_goes(corpus):
+    first = next(iter(module(corpus, excerpts_per_epoch=10**13).train_dataloader()))
+    assert torch.equal(first["sources"], epoch(module(corpus))[:4])

@@ -14,8 +14,10 @@ import lightning_sep as ls
 from lightning_sep.audio import io
 from lightning_sep.audio.convert import resample
 from lightning_sep.evaluation.speech import SpeechScorer
+from lightning_sep.ownership import owning
 from tests.meetings.scenes import RATE, TURNS, name_of, rttm, span_of, write_meeting
 from tests.support import SHARED, one_line_error, rows, write_track
+from tests.test_ownership import elsewhere
 
 COMMAND = ["evaluate", "--turns", "room/meeting.rttm", "--out", "results"]
 
@@ -153,3 +155,16 @@ def test_word_errors_are_counted_where_there_are_words(cli):
     assert status == 0 and "1 turns have no words" in errors
     before, after = ({key: float(row[key]) for key in ("errors", "words")} for row in rows(Path("results/summary.csv")))
     assert after["errors"] < min(before["errors"], after["words"] / 2) and before["words"] == after["words"] > 5
+
+
+def test_turns_know_their_estimates_by_content_and_name_a_delay(cli, meeting):
+    command, estimates = [*COMMAND, "--references", "room", "--metrics", "sdr", "--estimates"], cleaner(meeting)
+    write_track(Path("A/stems"), estimates, RATE)
+    write_track(Path("B/stems"), {name: np.roll(x, RATE // 10, -1) for name, x in estimates.items()}, RATE)
+    assert cli(*command, "A/stems")[::2] == (0, "")
+    assert "other estimates, those in" in one_line_error(cli(*command, "B/stems"))
+    shutil.copytree("A", "moved", copy_function=shutil.copy)
+    assert cli(*command, "moved/stems")[::2] == (0, "")
+    with owning(Path("results")):
+        assert "another process is writing it" in one_line_error(elsewhere(lambda: cli(*command, "A/stems")))
+    assert "in 5 of 5 turns the estimate is 100 ms late" in cli(*command, "B/stems", "--overwrite")[2]

@@ -25,21 +25,28 @@ def check(
     quick: Annotated[bool, Option("--quick", help="Read only the headers, not the audio.")] = False,
     strict: Annotated[bool, Option("--strict", help="Fail on warnings too.")] = False,
     imports: Imports = None,
+    write_manifest: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="List the usable tracks there, for use as data.root.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace that manifest.")] = False,
 ) -> None:
     """Say what a corpus holds, and list its problems. The exit status is 1 if there is an error.
 
-    It takes the settings data.sources, data.layout, data.missing, data.channel_stems and data.chime.
+    It takes the settings data.sources, data.layout, data.missing, data.channel_stems, data.chime and reference.
     """
     from lightning_sep.data.check import check_corpus
     from lightning_sep.data.opening import READING
-    from lightning_sep.overrides import data_settings, roots
+    from lightning_sep.overrides import data_settings, parse, roots
+    from lightning_sep.settings import Size, check_value
 
     known = ["sources", "chime", *READING]
     data, others = data_settings(settings or [], *known)
-    for text in others:
-        raise unknown("setting", text.partition("=")[0], [f"data.{name}" for name in known])
+    given = parse(others)
+    reference = check_value("reference", given.pop("reference", 1), Size)
+    for key in given:
+        raise unknown("setting", key, ["reference", *(f"data.{name}" for name in known)])
     corpus = roots(root) if root.startswith("[") else Path(root).expanduser()
-    found = check_corpus(corpus, excerpt_seconds, listen=not quick, **data)
+    found = check_corpus(corpus, excerpt_seconds, not quick, write_manifest, overwrite, reference, **data)
     tracks = [track for split in found.tracks.values() for track in split]
     files = [file for track in tracks for file in track.files_with_mixture]
     print(f"Layout: {found.layout}")
@@ -59,6 +66,9 @@ def check(
         for problem in by_cause(problems):
             print(f"{kind}: {problem}")
     print(f"Errors: {len(found.errors)}. Warnings: {len(found.warnings)}.")
+    if write_manifest and tracks:
+        faulty = sum(found.counts.values()) - len(tracks)
+        print(f"Manifest: data.root={write_manifest}" + f" (without the {faulty} that cannot be used)" * bool(faulty))
     if found.errors or (strict and found.warnings):
         raise typer.Exit(1)
 

@@ -113,8 +113,12 @@ def evaluate(
 def compare(
     results: Annotated[list[Path], Argument(help="Folders that evaluate wrote.", show_default=False)],
     out: Annotated[Path, Option(help="Where the comparison goes.")],
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace another comparison in OUT.")] = False,
+    any_audio: Annotated[
+        bool, Option("--any-audio", help="Pair tracks by name, even if their audio differs between the results.")
+    ] = False,
 ) -> None:
     """Put results side by side, with intervals and significance tests."""
     from lightning_sep.cli.evaluate import run_comparison
 
-    run_comparison(results, out)
+    run_comparison(results, out, overwrite, any_audio)

@@ -1,6 +1,7 @@
 """CHiME-3 and CHiME-4 as a corpus of speech and noise, with the best ground truth that the files on disk allow."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -91,8 +92,14 @@ class ChimeCorpus(Corpus):
     def doubts(self) -> list[str]:
         return []
 
-    def remainder_doubt(self) -> None:
+    def remainder_doubt(self, reference: int | None = None) -> None:
         return None
+
+    def as_manifest(self, folder: Path, tracks: Mapping[str, Collection[str]]) -> str:
+        raise LightningSepError(f"{self.root}: a CHiME corpus is read without guessing, and has no manifest")
+
+    def _openers(self, split: str) -> list[tuple[str, Callable[[], Track]]]:
+        return [(place.name, partial(self.utterance, place)) for place in self.places_in(split)]
 
     def unmixed(self, split: str) -> list[Track]:
         return self.tracks(split)

@@ -87,6 +87,7 @@ class Layout:
         self._images = find_images(images_root) if images_root else self.audio / "isolated_ext"
         self._sets: dict[Path, dict[Path, Channels]] = {}
         self._annotations: dict[str, dict[str, dict[str, Any]]] = {}
+        self._speech: dict[str, dict[str, list[tuple[int, int]]]] = {}
 
     def _folder(self, folder: Path) -> dict[Path, Channels]:
         if folder not in self._sets:
@@ -134,8 +135,11 @@ class Layout:
 
     def speech_in(self, set_name: str, recording: str) -> list[tuple[int, int]]:
         """The samples of a recording at which real utterances start and end."""
-        entries = self.annotations(set_name, "real").values()
-        return [(samples(e["start"]), samples(e["end"])) for e in entries if e.get("wavfile") == recording]
+        if set_name not in self._speech:
+            self._speech[set_name] = defaultdict(list)
+            for entry in filter(lambda entry: "wavfile" in entry, self.annotations(set_name, "real").values()):
+                self._speech[set_name][entry["wavfile"]].append((samples(entry["start"]), samples(entry["end"])))
+        return self._speech[set_name][recording]
 
     def transcript(self, place: Place) -> str | None:
         path = self.data / "transcriptions" / f"{place.set}_{place.kind}.dot_all"

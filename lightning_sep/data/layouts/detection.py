@@ -93,7 +93,8 @@ def registered_listing(root: Path) -> Listing | None:
 def list_folder(root: Path, layout: Shape | None = None, channel_stems: Sequence[str] | None = None) -> Listing:
     """A folder or a manifest. The arguments are the settings `data.layout` and `data.channel_stems`."""
     if root.is_file() and root.suffix.lower() in (".csv", ".tsv", ".txt") and not channel_stems:
-        return with_mixture(list_manifest(root))
+        listed = list_manifest(root)
+        return with_mixture(listed) if listed.sums is None else listed
     if root.is_file():
         raise LightningSepError(f"{root}: is a file; expected a folder{'' if channel_stems else ' or a CSV manifest'}")
     if not root.is_dir():
@@ -126,4 +127,5 @@ def joined(listings: Sequence[Listing]) -> Listing:
             splits.setdefault("train" if split == UNSPLIT and has_splits else split, []).extend(renamed)
     notes = tuple(f"{each.root.name}: {'; '.join(each.notes) or each.layout}" for each in listings)
     layout = " + ".join(dict.fromkeys(listing.layout for listing in listings))
-    return Listing(listings[0].root, layout, splits, notes, sum((listing.doubts for listing in listings), ()))
+    known = listings[0].sums if all(listing.sums == listings[0].sums for listing in listings) else None
+    return Listing(listings[0].root, layout, splits, notes, sum((listing.doubts for listing in listings), ()), known)

@@ -12,6 +12,7 @@ from lightning_sep.settings import Registry
 T = TypeVar("T")
 MIXTURE = "mixture"
 MUSIC_STEMS = ("vocals", "drums", "bass", "other")
+TRANSCRIPT = "transcript.txt"  # in a track's folder; with several talkers, each has a <source>.txt
 UNSPLIT = "all"  # the only split of a root that holds tracks directly
 SPLIT_NAMES = {
     **dict.fromkeys(["train", "training"], "train"),
@@ -25,6 +26,7 @@ class Entry:
     """One track's files: {stem name or "mixture": (path, audio stream)}.
 
     `parts` has the further files of stems that are a sum, and `channels` the indices of those that share a file.
+    `texts` are its `transcripts`, if they need not be looked for.
     """
 
     name: str
@@ -33,24 +35,40 @@ class Entry:
     problems: tuple[str, ...] = ()
     parts: dict[str, tuple[Path, ...]] = field(default_factory=dict)
     channels: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    texts: dict[str, Path] | None = None
+
+    def transcripts(self) -> dict[str, Path]:
+        """By the talker's stem; the whole track's has no name."""
+        if self.texts is not None or not self.path.is_dir():
+            return self.texts or {}
+        names = {TRANSCRIPT: "", **{f"{stem}.txt".casefold(): stem for stem in self.files if stem != MIXTURE}}
+        return {names[key]: path for path in sorted(self.path.iterdir()) if (key := path.name.casefold()) in names}
 
     def probe(self, name: str) -> list[AudioFile]:
         """The files whose sum is that stem."""
         file = probe(*self.files[name])
-        if self.channels and file.channels != (named := sum(map(len, self.channels.values()))):
-            raise LightningSepError(f"{file.path}: has {file.channels} channels; data.channel_stems names {named}")
-        return [file.only(*self.channels[name]) if self.channels else file, *map(probe, self.parts.get(name, ()))]
+        if name in self.channels:
+            named = 1 + max(map(max, self.channels.values()))
+            if file.channels < named or (file.channels > named and self.texts is None):
+                naming = "data.channel_stems" if self.texts is None else "the manifest"
+                raise LightningSepError(f"{file.path}: has {file.channels} channels; {naming} names {named}")
+            file = file.only(*self.channels[name])
+        return [file, *map(probe, self.parts.get(name, ()))]
 
 
 @dataclass(frozen=True)
 class Listing:
-    """`notes` say how the files were read, and `doubts` what did not fit."""
+    """`notes` say how the files were read, and `doubts` what did not fit.
+
+    `sums` has the stems that are the sum of others, with those, if they need not be listened for.
+    """
 
     root: Path
     layout: str
     splits: dict[str, list[Entry]]
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    sums: dict[str, list[str]] | None = None
 
 
 def spread(items: Sequence[T], count: int) -> list[T]:

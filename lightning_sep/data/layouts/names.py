@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from lightning_sep.data.layouts.listing import MIXTURE, SPLIT_NAMES
 from lightning_sep.tables import words
@@ -35,6 +35,22 @@ def is_source(name: str) -> bool:
     """Whether sources or mixtures are usually called that."""
     own = [word for word in re.findall(r"[^\W\d_]+", name.casefold()) if not re.fullmatch(_QUALIFIERS, word)]
     return is_mixture(name) or (bool(own) and all(re.fullmatch(f"({_SOURCES})s?", word) for word in own))
+
+
+def talkers(sources: Sequence[str]) -> list[int]:
+    """The indices of the sources that are speech. People's names count too, and failing all else the first source."""
+    for kind in (
+        r"(?:speech|talker|speaker|spk|voice|dialog|dialogue)(?:\d*|[-_ ](?!.*noise).+)",
+        r"(?:s|src|source)[-_ ]?\d+",
+    ):
+        if found := [index for index, name in enumerate(sources) if re.fullmatch(kind, name.casefold())]:
+            return found
+    found = [index for index, name in enumerate(sources) if name.casefold() in ("vocals", "clean", "target")]
+    return found or [i for i, name in enumerate(sources) if not (is_source(name) or _is_noise(name))] or [0]
+
+
+def _is_noise(name: str) -> bool:
+    return re.search("noise|babble|reverb|echo|^no_", name.casefold()) is not None
 
 
 def is_series(names: Collection[str]) -> bool:

@@ -8,9 +8,9 @@ from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from lightning_sep.data.datasets import Batch
-from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.metrics.permutation import best_order, log_error, reordered, unlikeness
-from lightning_sep.metrics.protocol import Metric, get_protocol
+from lightning_sep.metrics.protocol import Metric, dropped_note, get_protocol
 from lightning_sep.metrics.ratios import si_sdr
 from lightning_sep.metrics.statistics import mean, median
 from lightning_sep.separation.chain import Separator
@@ -46,6 +46,8 @@ class SeparationScores(Callback):
         self.metrics, self.examples = list(metrics), examples
         self.clips: list[tuple[str, dict[str, np.ndarray]]] = []  # of this rank's first `examples` tracks
         self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
+        self._dropped: dict[str, list[int]] = {}
+        self._has_warned = False
 
     def counted(self, sources: Sequence[str]) -> list[int]:
         """The indices of the sources in the means. A corpus need not have a noise to leave out."""
@@ -61,6 +63,13 @@ class SeparationScores(Callback):
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
         return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
 
+    def method(self, logged: str, sources: Sequence[str], tracks: str = "tracks") -> str:
+        """How one of `names` is taken."""
+        _, score, *source = logged.split("/", 2)
+        without = "".join(f", without {name}" for name in self.leave_out if name in sources)
+        kind = "SI-SDR, whole track" if score == "si_sdr" else self.protocol
+        return f"{kind}; median over {tracks}, " + (f"for {source[0]}" if source else f"mean over sources{without}")
+
     @property
     def wants_stems(self) -> bool:
         """The module's loss and these scores then share one pass through the networks."""
@@ -72,6 +81,8 @@ class SeparationScores(Callback):
         def score(stems: Tensor, metrics: Sequence[str]) -> dict[str, list[float]]:
             windowed = [metric for metric in metrics if metric != "si_sdr"]
             found = self.protocol.score(references, stems, separator.sample_rate, windowed) if windowed else {}
+            for values in list(found.values())[: name not in self._dropped]:
+                self._dropped[name] = self.protocol.dropped(references, values, separator.sample_rate)
             scores = {metric: self.protocol.aggregate(values).tolist() for metric, values in found.items()}
             return scores | ({"si_sdr": si_sdr(references, stems).tolist()} if "si_sdr" in metrics else {})
 
@@ -87,7 +98,7 @@ class SeparationScores(Callback):
         return {**scores, "sdr_before": score(separated[1], ["sdr"])["sdr"]} if "sdr" in scores else scores
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.tracks, self.clips = [], []
+        self.tracks, self.clips, self._dropped = [], [], {}
 
     def on_validation_batch_end(
         self,
@@ -120,6 +131,9 @@ class SeparationScores(Callback):
         self.tracks = sorted((track for part in gather(trainer, self.tracks) for track in part), key=lambda t: t[0])
         if not self.tracks:
             return
+        if not self._has_warned and (note := dropped_note(self._dropped)):  # of this rank's tracks
+            self._has_warned = True
+            warn(f"in validation, {note}")
         separator = pl_module.separator
         assert isinstance(separator, Separator)
         prefix = "test" if trainer.testing else "val"

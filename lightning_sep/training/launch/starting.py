@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_sep.data.opening import listing_once
 from lightning_sep.training.config.composing import compose
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.launch import sweeps
@@ -20,6 +21,7 @@ def settings_of(model: str | None, overrides: Sequence[str]) -> Config:
     return config
 
 
+@listing_once()
 def launch(overrides: Sequence[str], model: str | None = None, multirun: bool = False) -> list[Path]:
     """`lightning-sep train`, or with a `model`, `finetune`. Returns the run directories."""
     runs = sweeps.expand(overrides) if multirun else [list(overrides)]

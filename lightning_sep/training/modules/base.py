@@ -212,6 +212,9 @@ class SeparationModule(ChoosingModule):
         names = {track.name for track in getattr(data, "train_tracks", [])}
         provenance = self.separator.provenance
         provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
+        if hasattr(data, "audio_digests"):
+            heard = {*data.audio_digests()["training"].values(), *str(provenance.get("training_audio", "")).split()}
+            provenance["training_audio"] = " ".join(sorted(heard))
         if self.permute or (self.separator.is_unordered and self.part == 0):  # a refiner fixes no order
             self.separator.unordered = self.permute
         if (channels := getattr(data, "channels", None)) and channels == arrays.channels_of(self.network):

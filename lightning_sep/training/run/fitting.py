@@ -95,6 +95,13 @@ def fit_stage(
         value = float(score) if score is not None and score.isfinite() else None
         kept = separator if value is None else load(best.path)
         record = {"name": stage.name, "steps": trainer.global_step, "limits": limits(config)}
+        seconds = config["data"].get("validation_seconds")
+        tracks = f"the middle {seconds:g} s of " if seconds else ""
+        tracks += f"{len(data.valid_tracks)} validation tracks"
+        is_loss = best.monitor == "val/loss"
+        record["method"] = (
+            f"the loss on {tracks}" if is_loss else scores.method(str(best.monitor), data.sources, tracks)
+        )
         kept.provenance["stages"] = [*earlier, {**record, "monitor": best.monitor, "best": value}]
         model_file.save(kept, folder / model_file.FILE_NAME)
     # Only after the result is safe: resumed from its end, a stage that had stopped early would go on.

@@ -14,13 +14,14 @@ import yaml
 from filelock import FileLock, Timeout
 
 from lightning_sep import __version__
-from lightning_sep.errors import LightningSepError, warn
+from lightning_sep.errors import LightningSepError, some, warn
 from lightning_sep.files import write_text
 from lightning_sep.overrides import flatten
 from lightning_sep.separation.storage import model_file
 from lightning_sep.training.config.saved import FORMAT_VERSION, SavedRun
 from lightning_sep.training.config.schema import Config, defaults_for
 
+Audio = dict[str, dict[str, str]]  # see `SeparationDataModule.audio_digests`
 _LIBRARIES = ("torch", "lightning", "torchmetrics", "numpy", "numba", "soundfile", "soxr", "av")
 # Changing these leaves what has been learnt meaningful. Any other change makes it another run.
 _MAY_CHANGE = (
@@ -102,10 +103,31 @@ class RunDir(SavedRun):
             )
         return list(changes.values())
 
-    def begin(self, config: Config, data: dict[str, Any]) -> str:
-        """Record this start of the run, and return the id that it keeps through all restarts."""
-        if changes := self.check(config, data):
+    def check_audio(self, audio: Audio) -> list[str]:
+        """Refuse other audio under the same names. A few tracks may have been mended; these are returned."""
+        mended = []
+        for part, before in (self.record() or {}).get("audio", {}).items():
+            other = [name for name, digest in audio.get(part, {}).items() if before.get(name, digest) != digest]
+            if len(other) > max(1, len(before) / 2):
+                raise LightningSepError(
+                    f"{self.path}: cannot resume: {len(other)} of the {len(before)} {part} tracks hold other audio "
+                    f"than before ({some(other)}). Undo that or choose another run_dir"
+                )
+            mended += other
+        return list(dict.fromkeys(mended))
+
+    def begin(self, config: Config, data: dict[str, Any], audio: Audio | None = None, code: str | None = None) -> str:
+        """Record this start of the run, and return the id that it keeps through all restarts.
+
+        `code` is a digest of the user's own.
+        """
+        changes, mended = self.check(config, data), self.check_audio(audio or {})
+        if changes:
             warn(f"resuming with changed settings: {'; '.join(changes)}")
+        if mended:
+            warn(
+                f"resuming with other audio in {len(mended)} tracks ({some(mended)}), so earlier scores may not compare"
+            )
         record = self.record() or {
             "format_version": FORMAT_VERSION,
             "id": (os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")) or uuid.uuid4().hex[:10],
@@ -115,6 +137,10 @@ class RunDir(SavedRun):
         }
         versions = {"python": platform.python_version(), "lightning-sep": __version__}
         versions |= {name: version(name) for name in _LIBRARIES}
+        versions |= {"own code": code} if code else {}
+        if code and record.get("code", code) != code:
+            warn("resuming with your own code changed since the last start")
+        record |= {key: value for key, value in (("audio", audio), ("code", code)) if value}
         if versions not in record["versions"]:
             record["versions"].append(versions)
         write_text(self._record, json.dumps(record, indent=2) + "\n")

@@ -13,8 +13,11 @@ from lightning_sep import plugins
 from lightning_sep.adapting.transfer import described_for, transfer
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.errors import Interrupted, LightningSepError, LightningSepWarning, RunStopped, unknown, warn
+from lightning_sep.metrics.bss import check_size
+from lightning_sep.metrics.protocol import METRICS
 from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
+from lightning_sep.own_code import code_digest
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import indices_of
 from lightning_sep.separation.storage import model_file
@@ -86,6 +89,9 @@ class Run:
         for section in ("checkpoint", "early_stopping"):
             if config[section]["monitor"] not in logged:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
+        if set(config["scores"].get("metrics", ())) & set(METRICS[1:]):
+            channels = self.data.channels if self.outline.adds_up and not self.data.reference else 1
+            check_size("scores.metrics", len(self.data.sources), channels, "use sdr or si_sdr")
         endless = trainer.get("max_steps", -1) == -1 and trainer.get("max_epochs") == -1
         build_optimizer([torch.zeros(1)], config["optimizer"], lambda: math.inf if endless else 1)
         check_strategy_and_profiler(trainer)
@@ -124,7 +130,8 @@ class Run:
         with ExitStack() as stack:
             if is_first_rank():
                 stack.enter_context(self.folder.claimed())
-                run_id = self.folder.begin(self.config, self.describe_data())
+                code = code_digest(self.outline)
+                run_id = self.folder.begin(self.config, self.describe_data(), self.data.audio_digests(), code)
                 stack.push(lambda failure, *_: self.log.finish(succeeded=failure is None))
                 self.log.start(self.config, run_id)
                 self._introduce()
@@ -173,8 +180,7 @@ class Run:
         if data.reference:
             say(f"The sources are known at one microphone, so training and scoring are at reference={data.reference}")
         if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
-            without = "".join(f", without {name}" for name in scores.leave_out if name in data.sources)
-            say(f"val/sdr is in dB: {scores.protocol}; median over tracks, mean over sources{without}")
+            say(f"val/sdr is in dB: {scores.method('val/sdr', data.sources)}")
         if self.heads:
             terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
@@ -229,6 +235,7 @@ def check(config: Config) -> None:
     """Raise whatever `train` would raise at its start, except about this machine's devices."""
     run = Run(config)
     run.folder.check(config, run.describe_data())
+    run.folder.check_audio(run.data.audio_digests())
 
 
 def train(config: Config, on_stop: Callable[[Interrupted], None] | None = None) -> Path:

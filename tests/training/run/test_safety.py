@@ -1,14 +1,16 @@
 """Failures that must not cost a run, and hardware that is not here."""
 
 import resource
+import shutil
 
 import pytest
 import torch
 
 import lightning_sep as ls
+from lightning_sep.data.layouts import inference
 from lightning_sep.spatial.em import backends
 from lightning_sep.spatial.em.rule import Rule
-from tests.support import RATE, TINY, one_line_error, rows, stems, untrained
+from tests.support import RATE, TINY, one_line_error, rows, stems, untrained, write_track
 
 
 @pytest.fixture
@@ -51,6 +53,26 @@ def test_a_changed_corpus_is_not_resumed(cli, trained, corpus, tmp_path):
     for split in ("valid", "test"):
         (tmp_path / split.replace("test", "train")).symlink_to(corpus / split)
     assert "training_tracks changed" in one_line_error(cli("train", f"run_dir={trained}", f"data.root={tmp_path}"))
+
+
+def test_a_run_knows_its_audio_by_content(cli, trained, corpus, tmp_path):
+    run_dir, root = shutil.copytree(trained, tmp_path / "run"), shutil.copytree(corpus, tmp_path / "corpus")
+    resume = ["train", f"run_dir={run_dir}", f"data.root={root}"]
+    write_track(root / "train/train song 1", {"bass": stems(seed=20)[1]})
+    status, _, errors = cli(*resume)
+    assert status == 0 and "other audio in 1 tracks (train song 1)" in errors
+    assert cli(*resume)[::2] == (0, "")
+    for number in range(2):
+        write_track(root / f"valid/valid song {number}", {"bass": stems(seed=21 + number)[1]})
+    assert "2 of the 3 validation tracks hold other audio than before (valid song 0," in one_line_error(cli(*resume))
+
+
+def test_finetune_lists_the_corpus_once(cli, trained, corpus, tmp_path, monkeypatch):
+    listed, infer = [], inference.infer
+    monkeypatch.setattr(inference, "infer", lambda *given: listed.append(1) or infer(*given))
+    settings = ["trainer=cpu", "trainer.max_steps=1", "data.excerpt_seconds=0.1", "data.num_workers=0"]
+    assert cli("finetune", trained, f"data.root={corpus}", f"run_dir={tmp_path}", *settings)[0] == 0
+    assert len(listed) == 1
 
 
 def test_mixed_precision_trains_and_logs_throughput(cli, train, tmp_path):

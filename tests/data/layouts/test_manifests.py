@@ -1,0 +1,107 @@
+"""Manifests as people save them, and as `data check` writes them."""
+
+import csv
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lightning_sep.data import sums
+from lightning_sep.data.corpus import Corpus
+from lightning_sep.data.layouts import inference
+from tests.data.layouts.test_shapes import build, put, sound
+from tests.support import STEM_FILE, one_line_error
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def listed(text, encoding="utf-8"):
+    build(Path(), {"v/{n}": 0, "d/{n}": 1})
+    Path("list.csv").write_bytes(text.encode(encoding))
+    return Corpus("list.csv")
+
+
+@pytest.mark.parametrize("names", [["#1 Crush", "a", "Mean"], ["Total", "#9", "Sum"], ["a #2", "Average", "Count"]])
+def test_any_title_is_a_track(names):
+    rows = [f"{name},v/{n}.wav,d/{n}.wav" for n, name in enumerate(names)]
+    lines = ["#made from a.wav", "track,vocals,drums", *rows, "# old,v/3.wav,d/3.wav", "Total,3,3"]
+    corpus = listed("\n".join(lines))
+    assert corpus.names("all") == names
+    assert "1 rows are comments" in corpus.reading()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize(("separator", "end"), [(",", "\n"), (";", "\r\n"), ("\t", "\r")])
+def test_a_manifest_reads_the_same_however_it_was_saved(separator, end, encoding):
+    put(Path("v/\u00e9.wav"), sound(0, 0))
+    rows = [
+        ["track", "vocals", "drums"],
+        ["", "", ""],
+        ["Caf\u00e9", "v\\\u00e9.wav", "d/0.wav"],
+        [],
+        ["b", "v/1.wav", "d/1.wav"],
+    ]
+    tracks = listed(end.join(map(separator.join, rows)), encoding).tracks("all")
+    assert [(track.name, track.paths[0].name) for track in tracks] == [("Caf\u00e9", "\u00e9.wav"), ("b", "1.wav")]
+
+
+def contents(corpus):
+    return {
+        split: [
+            (track.name, list(track.sources), track.transcript, *map(np.ndarray.tobytes, track.load()))
+            for track in corpus.tracks(split)
+        ]
+        for split in corpus.splits
+    }
+
+
+CORPORA = {
+    "parts and a sum": {"tr/{title}/vocals": 0, "tr/{title}/drums/a": 1, "tr/{title}/drums/b": 2,
+                        "tr/{title}/bass": 3, "tr/{title}/band": 123},
+    "several mixtures": {"cv/s1/{n}": 0, "cv/s2/{n}": 1, "cv/mix_clean/{n}": "01", "cv/mix_both/{n}": "012"},
+    "pools": {"speech/a{n}": 0, "noise/b{n}x": 1},
+    "odd names": {"#{n} Crush, \"live\"/vocals": 0, "#{n} Crush, \"live\"/mix": "01"},
+    "channels": {},
+    "streams": {},
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("kind", CORPORA)
+def test_a_written_manifest_gives_the_same_tracks_without_guessing(cli, kind, monkeypatch):
+    root, settings = build(Path("here/corpus"), CORPORA[kind]), {}
+    if kind == "channels":
+        put(root / "Mean.wav", np.concatenate([sound(0, 0), sound(0, 1), sound(0, 2)]))
+        settings = {"channel_stems": ["band", "vocals", "band"]}
+    if kind == "streams":
+        root.mkdir(parents=True)
+        shutil.copy(STEM_FILE, root)
+    if kind == "parts and a sum":
+        (root / "tr/Zed/transcript.txt").write_text("la la")
+    expected, given = contents(Corpus(root, **settings)), ["data.channel_stems=[band,vocals,band]"] * len(settings)
+    status, output, _ = cli("data", "check", root, "--quick", "--write-manifest", "here/lists/all.csv", *given)
+    assert status == 0 and "Manifest: data.root=here/lists/all.csv" in output
+    Path("here").rename("there")
+    with Path("there/lists/all.csv").open(newline="") as file:  # as a spreadsheet saves it
+        Path("there/lists/saved.csv").write_text("\r\n".join(map("\t".join, csv.reader(file))), "utf-16")
+    monkeypatch.setattr(inference, "infer", None)
+    monkeypatch.setattr(sums, "listen", None)
+    assert contents(Corpus("there/lists/all.csv")) == contents(Corpus("there/lists/saved.csv")) == expected
+
+
+def test_a_manifest_lacks_the_faulty_tracks_and_replaces_nothing(cli):
+    build(Path("corpus"), {"{title}/vocals": 0, "{title}/drums": 1})
+    Path("corpus/Zed/drums.wav").write_bytes(b"")
+    command = ["data", "check", "corpus", "--write-manifest", "all.csv"]
+    status, output, _ = cli(*command)
+    assert status == 1 and "without the 1 that cannot be used" in output
+    assert Corpus("all.csv").names("all") == ["Alpha", "Long Train", "Piano Man"]
+    assert cli(*command)[2] == ""  # the same again
+    shutil.rmtree("corpus/Alpha")
+    assert "all.csv: already exists" in one_line_error(cli(*command))
+    assert len(Corpus("all.csv").names("all")) == 3
+    cli(*command, "--overwrite")
+    assert Corpus("all.csv").names("all") == ["Long Train", "Piano Man"]
