@@ -35,9 +35,8 @@ def _order(references: np.ndarray, estimates: np.ndarray, among: list[int] | Non
     )
     # Points that lie as far apart as the signals do, so that the search need not go through the samples again.
     values, vectors = torch.linalg.eigh(torch.as_tensor(products).nan_to_num(0, 0, 0))
-    order = best_order(
-        *(vectors * values.relu().sqrt())[None].chunk(2, dim=1), unlikeness if among else log_error, among
-    )[0].numpy()
+    found, true = (vectors * values.relu().sqrt())[None].chunk(2, dim=1)
+    order = best_order(found, true, unlikeness if among else log_error, among)[0].numpy()
     return None if (order == np.arange(len(order))).all() else order
 
 

@@ -29,7 +29,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint_good(cli, train, tmp_path):
         result = cli(*more)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert "last.ckpt: cannot be written" in one_line_error(result)
+    assert "last.ckpt: the disk is full" in one_line_error(result)
     assert checkpoint.read_bytes() == before
     assert not list(tmp_path.rglob("*.partial"))
     assert "resumed at step 4" in cli(*more)[1]

@@ -41,7 +41,7 @@ def test_a_validation_that_is_cut_short_is_done_at_the_resume(
     train = ["train", *TINY, f"data.root={corpus}", "trainer.max_steps=10", "trainer.log_every_n_steps=1", *settings]
     train += ["model.refiners=0"]
     assert cli(*train, f"run_dir={tmp_path / 'unbroken'}")[0] == 0
-    signalled(monkeypatch, ls.SeparationScores, "_separate", call=3 * validation - 1)
+    signalled(monkeypatch, ls.SeparationScores, "_score", call=3 * validation - 1)
     status, _, errors = cli(*train, f"run_dir={tmp_path / 'run'}")
     assert (status, f"saved at step {step};" in errors) == (143, True)
     assert f"resumed at step {step}\n" in cli(*train, f"run_dir={tmp_path / 'run'}")[1]
@@ -52,7 +52,7 @@ def test_a_validation_that_is_cut_short_is_done_at_the_resume(
 def test_a_validation_that_fails_costs_no_steps(cli, corpus, tmp_path, monkeypatch):
     train = ["train", *TINY, f"data.root={corpus}", "trainer.max_steps=6", f"run_dir={tmp_path}"]
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(ls.SeparationScores, "_separate", lambda *_: 1 / 0)
+        patch.setattr(ls.SeparationScores, "_score", lambda *_: 1 / 0)
         cli(*train)
     assert "resumed at step 4\n" in cli(*train)[1]
 
