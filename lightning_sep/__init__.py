@@ -30,8 +30,10 @@ _EXPORTS = {
     "FrontEnd": "spatial.array.front_end",
     "GraisModule": "training.modules.grais",
     "GuidedMixtureModel": "networks.guided",
+    "HDemucs": "networks.music.hdemucs",
     "HTDemucs": "networks.htdemucs",
     "LightningSepError": "errors",
+    "MDX23C": "networks.music.mdx23c",
     "MVDR": "spatial.array.mvdr",
     "MaDTwinNet": "networks.mad_twinnet",
     "MaDTwinNetModule": "training.modules.mad_twinnet",
@@ -43,6 +45,7 @@ _EXPORTS = {
     "PanningMNMF": "spatial.fitted.mnmf",
     "RatioMask": "spatial.mask",
     "RoFormer": "networks.roformer.network",
+    "SCNet": "networks.music.scnet",
     "SSEM": "spatial.fitted.fasst",
     "STFT": "audio.stft",
     "SeparationDataModule": "data.datamodule",
@@ -57,6 +60,7 @@ _EXPORTS = {
     "downmix": "inference.downmix",
     "evaluate": "evaluation.choosing",
     "evaluate_turns": "evaluation.choosing",
+    "export": "exporting.folder",
     "filter_estimates": "inference.estimates",
     "filtered_sdr": "metrics.filtered",
     "launch": "training.launch.starting",
@@ -81,6 +85,7 @@ if TYPE_CHECKING:
     from lightning_sep.errors import LightningSepError as LightningSepError
     from lightning_sep.evaluation.choosing import evaluate as evaluate
     from lightning_sep.evaluation.choosing import evaluate_turns as evaluate_turns
+    from lightning_sep.exporting.folder import export as export
     from lightning_sep.inference.downmix import downmix as downmix
     from lightning_sep.inference.estimates import filter_estimates as filter_estimates
     from lightning_sep.inference.files import separate_files as separate_files
@@ -104,6 +109,9 @@ if TYPE_CHECKING:
     from lightning_sep.networks.guided import GuidedMixtureModel as GuidedMixtureModel
     from lightning_sep.networks.htdemucs import HTDemucs as HTDemucs
     from lightning_sep.networks.mad_twinnet import MaDTwinNet as MaDTwinNet
+    from lightning_sep.networks.music.hdemucs import HDemucs as HDemucs
+    from lightning_sep.networks.music.mdx23c import MDX23C as MDX23C
+    from lightning_sep.networks.music.scnet import SCNet as SCNet
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
     from lightning_sep.networks.tf_gridnet import TFGridNet as TFGridNet

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from lightning_sep import LightningSepError
+from lightning_sep.exporting import folder
 from tests.foreign import write_bag
 from tests.meetings.scenes import write_meeting
 from tests.support import stems, voice, write_track
@@ -31,7 +33,7 @@ def workspace(tmp_path, monkeypatch, corpus, trained, hub, forgetting):
     write_track(tmp_path / "album", {"one": stems().sum(0)})
     shutil.copy("song.mp3", "my_song.mp3")
     write_meeting(tmp_path)
-    write_track(tmp_path / "SPEECH", {f"{n}-0": voice(1.5, seed=n)[None] for n in range(3)}, 16000)
+    write_track(tmp_path / "SPEECH", {f"{n}-0": voice(1.5, seed=n)[None] for n in range(20)}, 16000)
     write_track(tmp_path / "NOISE", {str(n): stems(1, seed=n)[0] for n in range(3)})
 
 
@@ -58,15 +60,22 @@ def test_the_python_examples_for_meetings_run(workspace):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if "\nlightning-sep " in page.read_text(encoding="utf-8")],
+    [page for page in PAGES if re.search("^lightning-sep ", "".join(blocks(page, "bash")), re.M)],
     ids=lambda page: page.name,
 )
-def test_the_commands_run(cli, workspace, page):
+def test_the_commands_run(cli, workspace, monkeypatch, page):
+    def refusing(*_):
+        raise LightningSepError("it takes long")
+
     text = "".join(blocks(page, "bash")).replace("\\\n", "")
     commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("lightning-sep ")]
     assert commands
     for command in commands:
         if command[0] in ("train", "finetune"):  # their settings are checked; other tests do the training
             command.append("--show-config")
+        if command[0] == "export":  # other tests do the tracing
+            monkeypatch.setattr(folder, "checked_program", refusing)
+        if "--talkers" in command:
+            command += ["--train", 2, "--valid", 1, "--test", 1]
         status, _, errors = cli(*command)
         assert status == 0, errors

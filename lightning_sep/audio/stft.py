@@ -58,7 +58,7 @@ class STFT(nn.Module):
         """real (..., sample) -> complex (..., frequency, frame)"""
         flat = waveform.reshape(-1, waveform.shape[-1]).to(torch.promote_types(waveform.dtype, torch.float32))
         # Whole hops only, or the last samples would lie under one window's tail and be amplified on the way back.
-        flat = nn.functional.pad(flat, (0, -flat.shape[-1] % self.hop))
+        flat = nn.functional.pad(flat, (0, (flat.shape[-1] + self.hop - 1) // self.hop * self.hop - flat.shape[-1]))
         spectrum = torch.stft(
             flat, self.n_fft, self.hop, window=self.samples(flat), pad_mode="constant", return_complex=True
         )

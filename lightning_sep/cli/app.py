@@ -9,7 +9,7 @@ from typer import Option
 
 from lightning_sep import __version__
 from lightning_sep.aliases import forwarding
-from lightning_sep.cli.commands import data, overview, scoring, separating, training
+from lightning_sep.cli.commands import data, exporting, overview, scoring, separating, training
 from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.cli.signals import unwinding_on_sigterm
 from lightning_sep.errors import Interrupted, LightningSepError, first_line, full_disk, is_out_of_memory
@@ -27,6 +27,7 @@ for _command in (
     separating.separate,
     scoring.evaluate,
     scoring.compare,
+    exporting.export,
     overview.doctor,
 ):
     app.command()(_command)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from lightning_sep.audio.stft import magnitude, power
 from lightning_sep.networks import recurrent
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, Network
-from lightning_sep.networks.features import cross_fade, local_level, patches
+from lightning_sep.networks.features import chunks, cross_fade, local_level, patch_count, patches
 from lightning_sep.settings import Count, Size, checked
 from lightning_sep.spatial.array.beamformer import beamform
 from lightning_sep.spatial.mask import ratio_mask
@@ -94,7 +94,7 @@ class BandSplit(Network):
         bands = inputs.split(self.widths, dim=2)
         state = torch.stack([layer(band.flatten(2)) for layer, band in zip(self.split, bands, strict=True)], dim=1)
         for over_time, over_bands in zip(self.over_time, self.over_bands, strict=True):
-            state = over_time(state.flatten(0, 1)).unflatten(0, (items, -1)).transpose(1, 2)
+            state = over_time(state.flatten(0, 1)).unflatten(0, (items, len(bands))).transpose(1, 2)
             state = over_bands(state.flatten(0, 1)).unflatten(0, (items, frames)).transpose(1, 2)
         outputs = [
             output(hidden(band).relu()).unflatten(-1, (self.sources, 3, -1))
@@ -107,13 +107,15 @@ class BandSplit(Network):
 
     def masks(self, inputs: Tensor) -> Tensor:
         """(input, item, frequency, frame) -> complex (item, source, frequency, frame), segment by segment."""
-        frames, length = inputs.shape[-1], min(inputs.shape[-1], self.segment_frames)
-        stride = max(1, length - length // 4)
-        pieces = patches(inputs, length, stride).permute(1, 3, 4, 2, 0)
-        chunk = len(pieces) * pieces.shape[1] if self.training else max(1, _FRAMES_AT_ONCE // length)
-        masks = torch.cat([self._masks(part) for part in pieces.flatten(0, 1).split(chunk)])
-        masks = masks.unflatten(0, (len(pieces), -1)).permute(0, 3, 4, 1, 2)
-        return masks[..., 0, :] if length == frames else cross_fade(masks, stride, frames)
+        frames, length = inputs.shape[-1], torch.sym_min(inputs.shape[-1], self.segment_frames)
+        stride = self.segment_frames - self.segment_frames // 4
+        items, segments = inputs.shape[1], patch_count(frames, self.segment_frames, stride)
+        pieces = patches(inputs, length, stride, count=segments).permute(1, 3, 4, 2, 0)
+        chunk = items * segments if self.training else torch.sym_max(1, _FRAMES_AT_ONCE // length)
+        masks = torch.cat([self._masks(part) for part in chunks(pieces.flatten(0, 1), chunk)])
+        masks = masks.unflatten(0, (items, segments)).permute(0, 3, 4, 1, 2)
+        whole = not torch.compiler.is_exporting() and segments == 1
+        return masks[..., 0, :] if whole else cross_fade(masks, stride, frames)
 
 
 @ESTIMATORS.register("band_split")

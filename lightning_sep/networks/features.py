@@ -1,7 +1,7 @@
 """What the networks share: sizes that follow the data, input levels, and overlapping patches of frames."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -67,15 +67,38 @@ class Standardization(nn.Module):
         return (features - self.mean) * self.scale
 
 
-def patches(frames: Tensor, size: int, stride: int, margin: int = 0) -> Tensor:
+def patch_count(frames: int, size: int, stride: int) -> int:
+    return (torch.sym_max(frames - size, 0) + stride - 1) // stride + 1
+
+
+def patches(frames: Tensor, size: int, stride: int, margin: int = 0, count: int | None = None) -> Tensor:
     """(..., frame) -> (..., patch, size). Zeros add `margin` frames at each end, and fill the last patch."""
     padded = frames.shape[-1] + 2 * margin
-    fill = max(0, size - padded) or -(padded - size) % stride
-    return nn.functional.pad(frames, (margin, margin + fill)).unfold(-1, size, stride)
+    count = patch_count(padded, size, stride) if count is None else count
+    frames = nn.functional.pad(frames, (margin, margin + (count - 1) * stride + size - padded))
+    if torch.compiler.is_exporting():  # where `unfold` takes only fixed sizes
+        return frames.index_select(-1, _places(count, size, stride, frames.device)).unflatten(-1, (count, size))
+    return frames.unfold(-1, size, stride)
+
+
+def _places(count: int, size: int, stride: int, device: torch.device) -> Tensor:
+    return (torch.arange(count, device=device)[:, None] * stride + torch.arange(size, device=device)).flatten()
+
+
+def overlap_add(pieces: Tensor, stride: int) -> Tensor:
+    """(..., patch, size) -> (..., frame)"""
+    *leading, count, size = pieces.shape
+    total = pieces.new_zeros(*leading, (count - 1) * stride + size)
+    return total.index_add(-1, _places(count, size, stride, pieces.device), pieces.flatten(-2))
+
+
+def chunks(inputs: Tensor, size: int) -> Sequence[Tensor]:
+    """Along the first axis, to bound the memory. An exported graph serves every length, so it cannot count them."""
+    return [inputs] if torch.compiler.is_exporting() else inputs.split(size)
 
 
 def in_chunks(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
-    return torch.cat([network(chunk) for chunk in inputs.split(_PATCHES_AT_ONCE)])
+    return torch.cat([network(chunk) for chunk in chunks(inputs, _PATCHES_AT_ONCE)])
 
 
 def cross_fade(pieces: Tensor, stride: int, frames: int) -> Tensor:
@@ -83,7 +106,5 @@ def cross_fade(pieces: Tensor, stride: int, frames: int) -> Tensor:
     count, size = pieces.shape[-2:]
     ramp = torch.arange(1, size + 1, device=pieces.device, dtype=pieces.real.dtype)
     fade = torch.minimum(ramp, ramp.flip(0))
-    places = (torch.arange(count, device=pieces.device)[:, None] * stride + ramp.long() - 1).flatten()
-    length = (count - 1) * stride + size
-    total = pieces.new_zeros(*pieces.shape[:-2], length).index_add(-1, places, (pieces * fade).flatten(-2))
-    return (total / fade.new_zeros(length).index_add(0, places, fade.repeat(count)))[..., :frames]
+    mean = overlap_add(pieces * fade, stride) / overlap_add(fade.expand(count, size), stride)
+    return nn.functional.pad(mean, (0, frames - mean.shape[-1]))  # a cut, whose length an exported graph knows

@@ -100,6 +100,7 @@ class Chain(nn.Module):
         self.channels: int | None = check_value("channels", channels, Size | None)
         indices_of(self.unordered, self.sources)
         self.provenance: dict[str, Any] = {}
+        self.origin: str | None = None  # what it was loaded from, for the lineage of what is tuned from it
         self._nothing = torch.empty(0, device="cpu")  # remembers the device of a chain without weights
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -1,6 +1,7 @@
 """SI-SDR improvement and word errors at microphone 1, for a two-talker model with each filter and for baselines.
 
 A scene is as long as its first talker's utterance and cuts the second's, so only the first has a whole transcript.
+The improvement is given for the whole band, and for the part that a model at 8 kHz hears.
 """
 
 import argparse
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 
 import lightning_sep as ls
+from lightning_sep.audio.convert import resample
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.systems import Anchor, Model, OracleSpectra, System
@@ -26,6 +28,10 @@ def systems(run: Path) -> dict[str, System]:
         "baem": Model(ls.model_based("baem", talkers=2)),
         "true masks, mvdr": OracleSpectra({"name": "mvdr"}),
     }
+
+
+def improvement(talkers: np.ndarray, found: np.ndarray, mixture: np.ndarray) -> float:
+    return float((ls.si_sdr(talkers, found) - ls.si_sdr(talkers, mixture)).mean())
 
 
 def main() -> None:
@@ -46,15 +52,16 @@ def main() -> None:
         for track in tracks:
             mixture, references = track.load()
             found = system.estimate(track, mixture, references)[[names.index(each) for each in SOURCES[:2]], :1]
-            talkers, found = torch.tensor(references[:2, :1]), torch.tensor(found)
-            found = found[best_order(found[None], talkers[None], unlikeness)[0]]
-            before = ls.si_sdr(talkers, mixture[None, :1].repeat(2, axis=0))
-            gains.append(float((ls.si_sdr(talkers, found) - before).mean()))
+            order = best_order(torch.tensor(found[None]), torch.tensor(references[None, :2, :1]), unlikeness)[0]
+            found = found[order.numpy()]
+            signals = np.stack([references[:2, :1], found, mixture[None, :1].repeat(2, axis=0)])
+            gains.append([improvement(*each) for each in (signals, resample(signals, track.sample_rate, 8000))])
             if text := words.get(Path(scenes[track.name]["speech"][0]).stem):
-                heard = listener.measure(found[0, 0].numpy(), None, track.sample_rate, text)
+                heard = listener.measure(found[0, 0], None, track.sample_rate, text)
                 errors, count = errors + heard["errors"], count + heard["words"]
-        spread = np.std(gains, ddof=1) / len(gains) ** 0.5
-        print(f"{name}: SI-SDRi {np.mean(gains):.2f} ± {spread:.2f} dB; {errors} errors in {count} words", flush=True)
+        means, spreads = np.mean(gains, axis=0), np.std(gains, axis=0, ddof=1) / len(gains) ** 0.5
+        whole, low = (f"{mean:.2f} ± {spread:.2f} dB" for mean, spread in zip(means, spreads, strict=True))
+        print(f"{name}: SI-SDRi {whole}, below 4 kHz {low}; {errors} errors in {count} words", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 MODEL_HELP = (
-    "A name from `list`, a model file, a run directory, a checkpoint (ours, Demucs's or a RoFormer's), "
+    "A name from `list`, a model file, a run directory, a checkpoint (ours, Demucs's, MSST's or ESPnet's), "
     "hf:OWNER/REPO[/FILE][@REVISION] or wandb:ENTITY/PROJECT/NAME:ALIAS."
 )
 Settings = Annotated[list[str] | None, Argument(metavar="[KEY=VALUE...]", show_default=False)]

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, nearest_path
-from lightning_sep.models import ON_HUB, PRETRAINED, TERMS, UNTRAINED, shipped
+from lightning_sep.models import ON_HUB, PRETRAINED, QUANTISED, TERMS, UNTRAINED, shipped
 from lightning_sep.networks.htdemucs import option_names
 from lightning_sep.separation import foreign  # noqa: F401 (it registers the families)
 from lightning_sep.separation.chain import Separator
@@ -33,6 +33,16 @@ def _in_folder(folder: Path) -> Path:
     return folder / hub.main_file(names, folder)
 
 
+def public_name(name: str) -> str:
+    """What others may know a model by, which is not its place on this machine."""
+    if name.startswith(hub.PREFIX):
+        return name
+    path = Path(name)
+    if path.stem in PRETRAINED and path.parent.parts[-2:] == ("lightning_sep", "models"):
+        return path.stem
+    return path.parent.name if path.name == model_file.FILE_NAME else path.name
+
+
 @dataclass(frozen=True)
 class Located:
     """A model's files on this machine, and names that find the same on any other. `config` is a YAML file."""
@@ -53,6 +63,7 @@ class Located:
         separator = family_of(contents := Contents(self.path, sample_rate)).read(contents, self.config)
         if sample_rate not in (None, separator.sample_rate):
             raise LightningSepError(f"sample_rate={sample_rate}: {self.path} works at {separator.sample_rate} Hz")
+        separator.origin = public_name(self.name)
         if self.name.startswith(hub.PREFIX):
             page = f"huggingface.co/{hub.Reference.parse(self.name).repository}"
             separator.provenance.setdefault("terms", f"the weights are under the terms stated at {page}")
@@ -77,6 +88,8 @@ def _local(model: str | Path) -> Path:
     path = Path(model).expanduser()
     if path.is_dir():
         return _in_folder(path)
+    if model in QUANTISED and not path.exists():
+        raise LightningSepError(f"{model}: is quantised, which is not supported; use {QUANTISED[str(model)]}")
     if not path.is_file():
         raise LightningSepError(f"{path}: no such model file, run directory or checkpoint{nearest_path(path)}")
     return path
@@ -94,10 +107,10 @@ def resolve(model: str | Path, config: str | Path | None = None) -> Located:
     else:
         path, pinned = _local(model), None
         name = str(path.absolute())
-    if not family_of(Contents(path)).needs_config:
-        if config is not None:
+    if not (family := family_of(Contents(path))).needs_config:
+        if config is not None and not family.takes_config:
             raise LightningSepError(
-                f"config={config}: is for a RoFormer's or ESPnet's checkpoint; {model} holds its own settings"
+                f"config={config}: is for MSST's or ESPnet's checkpoints; {model} holds its own settings"
             )
     elif config is None:
         found = hub.config_for(pinned) if pinned else config_beside(path)

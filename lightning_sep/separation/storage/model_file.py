@@ -50,6 +50,7 @@ def _check_plain(saved: Any) -> None:
             raise LightningSepError("array: must hold positions, not the name of a file")
     for key, kind in (
         ("training_tracks", list[str]),
+        ("lineage", list[str]),
         ("stages", list[dict[str, Any]]),
         ("artifact", str | None),
         ("terms", str),
@@ -110,6 +111,11 @@ def save(separator: Separator, path: str | Path, half: bool = False) -> None:
 
     Adapters are merged into their weights.
     """
+    write_bytes(Path(path), serialized(separator, path, half))
+
+
+def serialized(separator: Separator, path: str | Path, half: bool = False) -> bytes:
+    """What `save` would write."""
     weights = {name: tensor.detach().cpu().contiguous() for name, tensor in merged(separator.state_dict()).items()}
     _check_reopens(separator, weights, path)
     for name in weights.keys() - dict(separator.named_buffers()).keys() if half else ():
@@ -118,7 +124,7 @@ def save(separator: Separator, path: str | Path, half: bool = False) -> None:
         tensor.untyped_storage().data_ptr() for tensor in weights.values()
     )  # safetensors refuses tied weights
     weights = {name: t.clone() if owners[t.untyped_storage().data_ptr()] > 1 else t for name, t in weights.items()}
-    write_bytes(Path(path), serialize(weights, metadata={KEY: json.dumps(header(separator))}))
+    return serialize(weights, metadata={KEY: json.dumps(header(separator))})
 
 
 def around(

@@ -95,9 +95,18 @@ def _solve(covariance: Tensor, mixture: Tensor) -> tuple[list[Tensor], list[Tens
     return inverse, y_real + y_imag
 
 
+def _solve_whole(covariance: Tensor, mixture: Tensor) -> tuple[Tensor, Tensor]:
+    """Rx⁻¹ and y as complex matrices, (row, frame, I, I or 1). `_solve` would fill an exported graph with I³ nodes."""
+    inverse = torch.linalg.inv_ex(unpack(covariance.mT, mixture.shape[1] // 2))[0]
+    return inverse, inverse @ torch.complex(*mixture.mT.chunk(2, dim=2))[..., None]
+
+
 def _innovation(mixture: Tensor, psd: Tensor, covariance: Tensor, rule: Rule) -> Tensor:
     """D, packed (row, I², frame)."""
     channels = covariance.shape[-1]
+    if torch.compiler.is_exporting():
+        prior, whitened = _solve_whole(pack(covariance).mT @ psd, mixture)
+        return pack(whitened * whitened.mH if rule.simplified else whitened * whitened.mH - prior).mT
     inverse, y = _solve(pack(covariance).mT @ psd, mixture)
     planes = []
     for i in range(channels):
@@ -146,6 +155,9 @@ def _spectra(mixture: Tensor, psd: Tensor, before: Tensor, after: Tensor, rule: 
 
 def _images(mixture: Tensor, psd: Tensor, covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """v R y (1.4), complex (row, source, channel, frame)."""
+    if torch.compiler.is_exporting():
+        y = _solve_whole(pack(covariance).mT @ psd, mixture)[1][..., 0].mT
+        return (covariance @ y[:, None] * psd[:, :, None]).to(dtype.to_complex())
     _, whitened = _solve(pack(covariance).mT @ psd, mixture)
     real, imag = covariance.real, covariance.imag
     as_real = torch.cat([torch.cat([real, -imag], dim=-1), torch.cat([imag, real], dim=-1)], dim=-2)
@@ -231,7 +243,10 @@ def _run_rows(
     planes = torch.cat([mixture.real, mixture.imag], dim=1).double()
     psd = torch.maximum(psd.double(), floor).contiguous()
     before = covariance
-    if rule.updates:
+    if torch.compiler.is_exporting():  # which takes neither a backward pass nor writing into the history
+        for _ in range(rule.updates):
+            before, covariance = covariance, _update(planes, psd, valid, covariance, rule)
+    elif rule.updates:
         before, covariance = _Updates.apply(rule, planes, psd, valid, covariance)
     return (
         _Recomputed.apply(partial(_images, dtype=dtype), planes, psd, covariance) if images else None,
@@ -257,12 +272,11 @@ def run(
     floor = rule.psd_floor * torch.where(power > 0, power, 1.0)
 
     budget = _CHUNK_CPU if mixture.device.type == "cpu" else _CHUNK_OTHER
-    step = max(1, budget // (frames * channels**2))
     inputs = (mixture, psd, covariance, valid.double(), floor[:, None, None, None])
-    chunks = [
-        tensor.transpose(1, 2).expand(-1, bins, *[-1] * (tensor.ndim - 2)).flatten(0, 1).split(step)
-        for tensor in inputs
-    ]
+    rows = [tensor.transpose(1, 2).expand(-1, bins, *[-1] * (tensor.ndim - 2)).flatten(0, 1) for tensor in inputs]
+    # An exported graph serves every length, so it cannot count chunks.
+    whole = torch.compiler.is_exporting()
+    chunks = [[each] if whole else each.split(max(1, budget // (frames * channels**2))) for each in rows]
     run_rows = partial(_run_rows, rule=rule, images=images, spectra=spectra)
     found_images, found_spectra, found_covariance = zip(*map(run_rows, *chunks), strict=True)
 

@@ -20,6 +20,7 @@ MUSIC = ["experiment=nugraha_music", *tiny("nugraha_music"), "model.refiners=0",
 
 
 def test_an_open_output_starts_at_the_mean_target_at_every_depth():
+    torch.manual_seed(0)
     network = ls.DNN(33, 2, 12, 16, hidden_layers=1, open_output=True)
     separator = ls.Separator(["a", "b"], RATE, ls.STFT(64), network, ls.MultichannelEM())
     module, sources = MODULES.build({"name": "nugraha"}, separator=separator).eval(), torch.from_numpy(stems())[None]
