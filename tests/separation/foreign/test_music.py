@@ -12,9 +12,11 @@ from tests.foreign import (
     CHUNK,
     FOUR,
     SCNET_CLASSES,
+    demucs_model,
     write_bare_demucs,
     write_family,
     write_mdx23c,
+    write_package,
     write_scnet,
 )
 from tests.separation.foreign.test_msst import assert_close, assert_same_output, rewritten
@@ -143,6 +145,16 @@ def test_a_number_without_a_point_is_a_number(tmp_path):
     config = tmp_path / "a.yaml"
     config.write_text(config.read_text().replace("  dconv_mode:", "  dconv_init: 1e-3\n  t_lr:\n  dconv_mode:"))
     assert ls.load(tmp_path).estimator.settings["members"][0]["dconv_init"] == 0.001
+
+
+def test_a_package_keeps_its_own_settings_unless_it_is_given_mssts(tmp_path):
+    write_bare_demucs(tmp_path / "a.ckpt", "hdemucs", ["kick", "snare"])
+    write_package(tmp_path / "a.th", *demucs_model(sources=["bombo", "redoblante"], architecture="HDemucs"))
+    assert ls.load(tmp_path / "a.th").sources == ["bombo", "redoblante"]
+    assert ls.load(tmp_path / "a.th", config=tmp_path / "a.yaml").sources == ["kick", "snare"]
+    write_scnet(tmp_path / "b.ckpt")
+    with pytest.raises(ls.LightningSepError, match="a.th holds its own settings"):
+        ls.load(tmp_path / "a.th", config=tmp_path / "b.yaml")
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,7 @@ def test_each_failure_gets_one_line(hub, separate):
     for name in "ab":
         write_roformer(hub.root / f"me/two/{name}.ckpt")
     for model, message in {
+        "mdx_q": "is quantised, which is not supported; use mdx",
         "hf:me": "expected hf:OWNER/REPO",
         "hf:me/none": "no such repository",
         "hf:me/two/c.ckpt": "no such file",
