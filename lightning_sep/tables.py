@@ -40,6 +40,11 @@ def words(cell: str) -> list[str]:
     return re.findall(r"[^\W_]+", cell.casefold())
 
 
+def plain(cell: str) -> str:
+    """The same for texts that look the same, whichever way their accents and spaces were typed."""
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
 def number(cell: str) -> float | None:
     """With a decimal point or comma, and a typographic minus or full-width digits. None if it is no number."""
     try:

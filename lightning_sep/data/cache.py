@@ -18,6 +18,7 @@ from lightning_sep.progress import progress
 from lightning_sep.ranks import own_cores
 
 _END = b"complete"
+_SHORT = 2**15  # samples, which take about as long to decode as their file does to open
 _BATCH_BYTES = 2**24  # that are decoded before any is stored
 
 
@@ -53,7 +54,7 @@ class DecodeCache:
         return waveform[:, start : start + length]
 
     def fill(self, files: Iterable[AudioFile]) -> None:
-        """Decode ahead of training, if everything fits."""
+        """Decode ahead of training, if everything fits. Short files keep nobody waiting, and are left until used."""
         compressed = [file for file in dict.fromkeys(files) if not file.seekable]
         needed = sum(map(_size, compressed))
         if needed > self.max_bytes:
@@ -63,7 +64,7 @@ class DecodeCache:
             )
             return
         threads, batches, held = min(8, len(own_cores()[1])), [list[AudioFile]()], 0
-        for file in compressed:
+        for file in (file for file in compressed if file.length > _SHORT):
             try:
                 os.utime(self._entry(file))  # so that it is not dropped to make room for the others
             except OSError:

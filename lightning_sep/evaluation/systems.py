@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import torch
@@ -129,7 +130,8 @@ class Estimates(System):
         nested = [path for path in sorted(self.folder.iterdir()) if path.is_dir() and exact_split(path.name)]
         parents = [*sorted(nested, key=lambda path: exact_split(path.name) != split), self.folder]
         for track in tracks:
-            folder = next((parent / track for parent in parents if (parent / track).is_dir()), None)
+            forms = dict.fromkeys([track, normalize("NFC", track), normalize("NFD", track)])  # of its accents
+            folder = next(filter(Path.is_dir, (parent / form for parent in parents for form in forms)), None)
             problems = self._problems[track] = []
             files = audio_by_name(folder, problems) if folder else {}
             self._found[track] = {name.casefold(): path for name, path in files.items() if name.casefold() != MIXTURE}

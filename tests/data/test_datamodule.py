@@ -152,7 +152,9 @@ def test_the_cache_lists_its_entries_rarely_and_decodes_a_spoilt_one_again(compr
     listings, make_room = [], DecodeCache._make_room
     monkeypatch.setattr(DecodeCache, "_make_room", lambda *given: listings.append(1) or make_room(*given))
     cache = DecodeCache(tmp_path, 10**6)
-    cache.fill(compressed[:2])
+    soundfile.write(tmp_path / "long.ogg", stems(seconds=5)[0].T, RATE)
+    cache.fill([*compressed, io.probe(tmp_path / "long.ogg")])
+    assert len(list(cache.folder.glob("*.f32"))) == 1
     for file in compressed:
         cache.read(file, 0, 1)
     assert len(listings) == 1

@@ -82,6 +82,7 @@ def list_manifest(path: Path) -> Listing:
     named = names.splits_named(path.stem)
     default = named.pop() if len(named) == 1 else UNSPLIT
     found: dict[tuple[str, str], dict[str, list[Path]]] = {}
+    spellings: dict[str, str] = {}
     for row in table.rows:
         if not (given := [index for index in paths if row[index]]):
             raise LightningSepError(f"{path}: line {row.line}: names no audio file")
@@ -91,6 +92,7 @@ def list_manifest(path: Path) -> Listing:
             )
         own = default if split is None else names.splits_named(row[split]).pop()
         name = row[track] if track is not None else ""
+        name = spellings.setdefault(tables.plain(name), name) if per_file else name
         key = own, name.replace("/", "_") or f"{Path(row[given[0]]).stem}_{len(found) + 1}"
         if key in found and not per_file:
             raise LightningSepError(f"{path}: line {row.line}: the track '{name}' is listed twice")

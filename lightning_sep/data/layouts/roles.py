@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -41,7 +42,10 @@ def manifest_text(
 
     writer = csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n")
     writer.writerow(COLUMNS)
+    seen: dict[tuple[str, str], Entry] = {}
     for split, entry in ((split, entry) for split, entries in splits.items() for entry in entries):
+        if (other := seen.setdefault((split, tables.plain(entry.name)), entry)) is not entry:
+            raise LightningSepError(f"{entry.path}: a table could not tell its name from that of {other.path}")
         for source, role, path, *place in _rows(entry, pooled, sums):
             writer.writerow([entry.name, split, source, role, relative(path), *place])
     return text.getvalue()
@@ -70,7 +74,10 @@ def list_recorded(manifest: Path, columns: Mapping[str, int], rows: Sequence[tab
     for row in rows:
         place = f"{manifest}: line {row.line}"
         name, split, source, role, cell, stream, channels = (row[columns[c]] if c in columns else "" for c in COLUMNS)
-        role, own = role.casefold(), UNSPLIT if split.casefold() == UNSPLIT else names.exact_split(split)
+        role, own = (
+            unicodedata.normalize("NFKC", role).casefold().rstrip("."),
+            UNSPLIT if split.casefold() == UNSPLIT else names.exact_split(split),
+        )
         if role.startswith(_SUM):
             sums[source.casefold()], role = role.removeprefix(_SUM).split(" + "), "stem"
         if role not in _ROLES:
@@ -84,7 +91,7 @@ def list_recorded(manifest: Path, columns: Mapping[str, int], rows: Sequence[tab
             tables.path_in(manifest, cell),
             MIXTURE if role == MIXTURE else source,
         )
-        entry = found.setdefault((own, name), Entry(name, manifest / name, {}, texts={}))
+        entry = found.setdefault((own, tables.plain(name)), Entry(name, manifest / name, {}, texts={}))
         roles.add(role)
         if role == "transcript" and entry.texts is not None:
             entry.texts[source] = path

@@ -49,6 +49,13 @@ def test_a_manifest_reads_the_same_however_it_was_saved(separator, end, encoding
     assert [(track.name, track.paths[0].name) for track in tracks] == [("Caf\u00e9", "\u00e9.wav"), ("b", "1.wav")]
 
 
+@pytest.mark.parametrize("role", ["", ",role"])
+def test_a_name_is_one_track_however_its_accents_and_spaces_were_typed(role):
+    rows = ["Caf\u00e9 1,test,vocals,v/0.wav,stem", "Cafe\u0301\u00a01,test,drums,d/0.wav,Stem."]
+    (track,) = listed("\n".join([f"track,split,source,path{role}", *rows])).tracks("test")
+    assert (track.name, list(track.sources)) == ("Caf\u00e9 1", ["vocals", "drums"])
+
+
 def contents(corpus):
     return {
         split: [
