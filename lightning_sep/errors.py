@@ -5,9 +5,11 @@ import errno
 import itertools
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from signal import Signals
+from typing import Any
 
 
 class LightningSepError(ValueError):
@@ -43,6 +45,24 @@ class LightningSepWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, LightningSepWarning, stacklevel=2)
+
+
+@contextmanager
+def warnings_of(subject: object, told: set[str] | None = None) -> Iterator[None]:
+    """Warnings name their subject, and are shown though another had the same. Those in `told` are not shown again."""
+    told = set() if told is None else told
+    with warnings.catch_warnings():
+        default = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *rest: Any, **named: Any) -> None:
+            if issubclass(category, LightningSepWarning) and not str(message).startswith(f"{subject}: "):
+                message = category(f"{subject}: {message}")
+            if (gist := re.sub(r"\d+(\.\d+|(?= (ms|samples|ppm)))", "", str(message))) not in told:
+                told.add(gist)
+                default(message, category, *rest, **named)
+
+        warnings.showwarning = show
+        yield
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> LightningSepError:

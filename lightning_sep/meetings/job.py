@@ -13,7 +13,7 @@ import torch
 
 from lightning_sep.audio.microphones import MicrophoneReader
 from lightning_sep.audio.writing import FORMATS, check_format, write_stems
-from lightning_sep.errors import LightningSepError, first_line, unknown, warn
+from lightning_sep.errors import LightningSepError, first_line, unknown, warn, warnings_of
 from lightning_sep.files import atomic
 from lightning_sep.inference.opening import digest_of
 from lightning_sep.meetings import folder
@@ -112,6 +112,7 @@ class Job:
             "kaldi": output.kaldi,
             "block_seconds": block_seconds,
         }
+        self._told: set[str] = set()
         self._reader: tuple[Meeting, MicrophoneReader] | None = None
 
     def run(self) -> dict[str, list[Path]]:
@@ -203,7 +204,8 @@ class Job:
             samples = self._reader[1].read(block.start, block.stop)
             broken = ~np.isfinite(samples).all(axis=0)
             samples[:, broken] = 0  # so that they cost only the turns that they are in
-            voices = self.voices.separate(meeting, block, samples)
+            with warnings_of(meeting.name, self._told):
+                voices = self.voices.separate(meeting, block, samples)
         except (LightningSepError, OSError, ArithmeticError, torch.linalg.LinAlgError) as error:
             raise self._failure(meeting, pieces, first_line(error)) from error
         for piece in pieces:

@@ -1,24 +1,26 @@
-"""Making a recording fit for a chain, and giving the stems back what that took: level, DC offset and bandwidth."""
+"""Making a recording fit for a chain, and giving the stems back what that took: silence, level, offset, bandwidth."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from lightning_sep.audio.convert import fit_length, resample
+from lightning_sep.audio.silence import silent_spans
 from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.errors import LightningSepError
+from lightning_sep.separation.channels import Channels, has_one_talker
+from lightning_sep.separation.channels import unrelated_groups as unrelated_groups
 from lightning_sep.separation.limits import MAX_CHANNELS
 from lightning_sep.separation.parts import Chain
-from lightning_sep.spatial.array.failures import correlations
+from lightning_sep.spatial.exchange import Context
 from lightning_sep.spatial.mask import ratio_mask
 
 _LEAST_OFFSET = 0.02  # of a channel's RMS
-_LEAST_CORRELATION = 0.2  # between microphones that hear the same sounds
-_QUIETER = 2.0  # the ratio of powers from which a channel is drowned in the mean over channels
+_SPEECH_DEPTH = 25.0  # dB. A network for speech in noise is misled by any hiss that is quieter than the noise
+_LEAST_SOUND = 0.5  # seconds, for a chain to work on without the silence around
 
 
 def as_samples(waveform: Tensor | np.ndarray) -> np.ndarray:
@@ -40,55 +42,91 @@ def _means(signals: np.ndarray) -> np.ndarray:
     return signals.mean(axis=-1, keepdims=True, dtype=np.float64).astype(np.float32)
 
 
-def unrelated_groups(samples: np.ndarray, sample_rate: int) -> list[np.ndarray]:
-    """Sets of channels to separate apart, or none.
+def _background(chain: Chain) -> int:
+    """The last source that is no voice. It gets what is no sound at all."""
+    others = [index for index, name in enumerate(chain.sources) if name.casefold() not in ("vocals", "speech")]
+    return others[-1] if others else -1
 
-    A spatial stage has one PSD per source for all channels, in which a quiet channel's own talker would not show.
-    """
-    energy = np.einsum("ct,ct->c", samples, samples)
-    if not (audible := energy > 0).any() or energy.max() < _QUIETER * energy[audible].min():
-        return []
-    spectrum = STFT(max(16, fft_size_for(sample_rate)))(torch.tensor(samples)).numpy()
-    count, labels = connected_components(correlations(spectrum) > _LEAST_CORRELATION, directed=False)
-    loudest = labels[energy.argmax()]
-    for label in range(count):  # silent groups, and those that are about as loud, stay with the loudest
-        if not 0 < energy[labels == label].max() < energy.max() / _QUIETER:
-            labels[labels == label] = loudest
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)] if (labels != loudest).any() else []
+
+@dataclass(frozen=True)
+class Silence:
+    """The `spans` of `samples` that the parts do not hear: they would take them for the level of the noise."""
+
+    samples: np.ndarray
+    spans: Sequence[tuple[int, int]] = ()
+
+    @classmethod
+    def of(cls, chain: Chain, samples: np.ndarray, sample_rate: int) -> "Silence":
+        """A stage with times of its own keeps them, and a network for waveforms runs as its authors run it."""
+        if chain.spatial.needs_whole or (chain.is_direct and getattr(chain.estimator, "hears_waveforms", False)):
+            return cls(samples)
+        spans = silent_spans(samples, sample_rate, *[_SPEECH_DEPTH] * has_one_talker(chain))
+        left = samples.shape[1] - sum(stop - start for start, stop in spans)
+        return cls(samples, spans if left >= _LEAST_SOUND * sample_rate else ())
+
+    @property
+    def _sound(self) -> np.ndarray:
+        heard = np.ones(self.samples.shape[1], bool)
+        for start, stop in self.spans:
+            heard[start:stop] = False
+        return heard
+
+    def apply(self, signals: np.ndarray) -> np.ndarray:
+        return signals.compress(self._sound, axis=-1) if self.spans else signals
+
+    def context(self, context: Context, sample_rate: int) -> Context:
+        """With its times on the clock of what is left."""
+        starts, stops = np.reshape(self.spans, (-1, 2)).T / sample_rate
+
+        def moved(time: float) -> float:
+            return time - float((np.clip(time, starts, stops) - starts).sum())
+
+        turns = tuple(replace(turn, start=moved(turn.start), end=moved(turn.end)) for turn in context.turns)
+        return replace(context, turns=turns, noise_seconds=moved(context.noise_seconds))
+
+    def undo(self, stems: np.ndarray, chain: Chain) -> np.ndarray:
+        """(variant, source, channel or 1, sample)"""
+        if not self.spans:
+            return stems
+        whole = np.zeros((*stems.shape[:-1], self.samples.shape[1]), np.float32)
+        if chain.adds_up:
+            whole[:, _background(chain)] = self.samples
+        whole[..., self._sound] = stems
+        return whole
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """A block is divided by `unit`, loses any DC `offsets`, (channel, 1), and is separated in `groups` of channels."""
+    """A block is divided by `unit` and loses any DC `offsets`, (channel, 1). Then its `channels` are put in order."""
 
     unit: np.float32
     offsets: np.ndarray | None
-    groups: Sequence[np.ndarray | slice]
+    channels: Channels
 
     @classmethod
-    def of(cls, chain: Chain, samples: np.ndarray, sample_rate: int) -> "Conditioning":
+    def of(cls, chain: Chain, samples: np.ndarray, sample_rate: int, reference: int | None = None) -> "Conditioning":
         peak = max(float(samples.max()), -float(samples.min()))
         unit = np.float32(2 ** int(np.log2(peak)) if peak > 2**20 else 1)  # its fourth power must fit in float32
         means = _means(samples := samples / unit)
         rms = np.sqrt(np.einsum("ct,ct->c", samples, samples) / samples.shape[1])[:, None]
         ordinary = (np.abs(means) <= rms * max(_LEAST_OFFSET, 10 / np.sqrt(samples.shape[1]))).all()
-        pools_channels = not (chain.is_direct or chain.needs_true_delays)
-        groups = unrelated_groups(samples if ordinary else samples - means, sample_rate) if pools_channels else []
-        return cls(unit, None if ordinary else means, groups if groups else (slice(None),))
+        channels = Channels.of(chain, samples if ordinary else samples - means, sample_rate, reference)
+        return cls(unit, None if ordinary else means, channels)
+
+    @property
+    def groups(self) -> Sequence[np.ndarray | slice]:
+        return self.channels.groups
 
     def apply(self, signals: np.ndarray) -> np.ndarray:
         """To the block, or to its sources: (..., channel, sample)."""
         signals = signals if self.unit == 1 else signals / self.unit
-        return signals if self.offsets is None else signals - _means(signals)
+        return self.channels.apply(signals if self.offsets is None else signals - _means(signals))
 
     def undo(self, groups: Sequence[np.ndarray], chain: Chain) -> np.ndarray:
         """Each group's (variant, source, channel, sample) -> the block's."""
-        stems = groups[0]
-        if groups[1:]:
-            stems = np.concatenate(groups, axis=2)[:, :, np.argsort(np.r_[tuple(self.groups)])]
-        if self.offsets is not None and chain.adds_up:  # to the last source that is no voice
-            others = [index for index, name in enumerate(chain.sources) if name.casefold() not in ("vocals", "speech")]
-            stems[:, others[-1] if others else -1] += self.offsets
+        stems = self.channels.undo(groups)
+        if self.offsets is not None and chain.adds_up:
+            stems[:, _background(chain)] += self.offsets
         return stems if self.unit == 1 else stems * self.unit
 
 

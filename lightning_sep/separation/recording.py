@@ -15,7 +15,7 @@ from lightning_sep.metrics.permutation import best_order, reordered
 from lightning_sep.networks.base import evaluating
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain_pass import ChainPass
-from lightning_sep.separation.conditioning import Conditioning, as_samples, restore_rate
+from lightning_sep.separation.conditioning import Conditioning, Silence, as_samples, restore_rate
 from lightning_sep.separation.limits import check_rate
 from lightning_sep.separation.parts import Chain
 from lightning_sep.settings import NonNegative, Size, check_value
@@ -78,24 +78,34 @@ def finished(chain: Chain, piece: Piece) -> list[tuple[None, Tensor]]:
     return [(None, total / (1 + len(chain.speeds)))]
 
 
-def _results(chain: Chain, block: np.ndarray, rate: int, start: int, context: Context, read: Read) -> Results:
-    conditioning = Conditioning.of(chain, block, rate)
+def _results(
+    chain: Chain, block: np.ndarray, rate: int, start: int, context: Context, read: Read, told: set[tuple[int, str]]
+) -> Results:
+    """`told` has the faults of channels that earlier blocks have named."""
+    silence = Silence.of(chain, block, rate)
+    context = silence.context(context.moved(start / rate), rate)
+    conditioning = Conditioning.of(chain, sound := silence.apply(block), rate, context.reference)
+    if new := {(fault.channel, fault.kind) for fault in conditioning.channels.faults} - told:
+        told |= new
+        warn(f"after {start / rate:.0f} s, " * bool(start) + conditioning.channels.message)
 
     def of(channels: np.ndarray | slice) -> Results:
         def cut(signals: np.ndarray) -> np.ndarray:
-            found = conditioning.apply(signals[..., start : start + block.shape[-1]])
-            return found if found.shape[-2] == 1 else found[..., channels, :]
+            found = conditioning.apply(silence.apply(signals[..., start : start + block.shape[-1]]))
+            return own.apply(found if found.shape[-2] == 1 else found[..., channels, :])
 
-        samples = conditioning.apply(block)[channels]
-        piece, results = Piece(_convert(chain, samples, rate), context.moved(start / rate), cut), None
+        samples = conditioning.apply(sound)[channels]
+        own = Silence.of(chain, samples, rate) if conditioning.groups[1:] else Silence(samples)
+        samples = own.apply(samples)
+        piece, results = Piece(_convert(chain, samples, rate), own.context(context, rate), cut), None
         while True:
             with evaluating(chain):  # step by step, since the caller runs between them
                 if (result := next(results := results or iter(read(chain, piece)), None)) is None:
                     return
-            yield result[0], _restore(chain, result[1], piece.waveform, samples, rate)
+            yield result[0], own.undo(_restore(chain, result[1], piece.waveform, samples, rate), chain)
 
     for groups in zip(*map(of, conditioning.groups), strict=True):
-        yield groups[0][0], conditioning.undo([stems for _, stems in groups], chain)
+        yield groups[0][0], silence.undo(conditioning.undo([stems for _, stems in groups], chain), chain)
 
 
 def run_chain(
@@ -118,7 +128,8 @@ def run_chain(
         return Blocks(), iter(())
     blocks = Blocks.for_chain(chain, len(first), rate, seconds, given)
     windows = blocks.cut(itertools.chain([first], pieces))
-    return blocks, ((start, _results(chain, as_samples(each), rate, start, given, read)) for start, each in windows)
+    told: set[tuple[int, str]] = set()
+    return blocks, ((at, _results(chain, as_samples(each), rate, at, given, read, told)) for at, each in windows)
 
 
 def separate_blocks(

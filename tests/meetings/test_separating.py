@@ -286,11 +286,11 @@ def digital_silence(mixture):
     return np.pad(mixture, [(0, 0), (0, 10 * RATE)]) * (np.arange(20 * RATE) > 0.4 * RATE)
 
 
-@pytest.mark.parametrize("spoil", [dead_and_duplicate, digital_silence])
-def test_faulty_recordings_work(cli, meeting, spoil):
+@pytest.mark.parametrize(("spoil", "told"), [(dead_and_duplicate, True), (digital_silence, False)])
+def test_faulty_recordings_work(cli, meeting, spoil, told):
     write_track(Path(), {"meeting": spoil(meeting[1])}, RATE)
     Path("meeting.rttm").write_text(rttm([*TURNS, ("Dee", 9.6, 9.7)]))
-    assert cli(*COMMAND)[::2] == (0, "")
+    assert cli(*COMMAND)[::2] == (0, "warning: meeting: channel 1 is silent\n" * told)
     assert gain(meeting) > 8 and len(turn(("Dee", 9.6, 9.7))) == 1600
 
 
