@@ -10,6 +10,7 @@ from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.systems import Anchor, Model, System
 from lightning_sep.files import write_text
+from lightning_sep.ownership import owning
 from lightning_sep.reporting.reports import REPORT, report_comparison
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage.loading import load
@@ -20,6 +21,7 @@ CAVEAT = "one song shows the pipeline, not the quality: the four-stem model was 
 CREDIT = "The Easton Ellises - Falcon 69 (CC BY-NC-SA 3.0), from the stempeg package"
 _PARTS = {"train": ("opening", 0.0, 0.77), "valid": ("middle", 0.77, 0.83), "test": ("ending", 0.83, 1.0)}
 _OUTPUTS = ("song", "corpus", "run", "stems", "results")
+_REPORTS = (REPORT, "medians.csv", "boxplots.png")
 _MARKER = "about-this-demo.txt"
 _SETTINGS = [
     "optimizer=muon",
@@ -34,12 +36,14 @@ _SETTINGS = [
 
 def _claim(out: Path) -> None:
     """Start afresh, but remove only what an earlier demo wrote."""
-    for name in (*_OUTPUTS, REPORT, "medians.csv", "boxplots.png"):
+    for name in (*_OUTPUTS, *_REPORTS):
         if (out / name).exists() and not (out / _MARKER).exists():
             raise LightningSepError(f"{out / name}: exists and is not from a demo; choose another --out")
+    for name in _REPORTS:
+        (out / name).unlink(missing_ok=True)
     for name in _OUTPUTS:
         shutil.rmtree(out / name, ignore_errors=True)
-    write_text(out / _MARKER, f"Written by lightning-sep demo, and replaced when it runs again.\nAudio: {CREDIT}.\n")
+    write_text(out / _MARKER, f"Written by lightning-sep demo. Its --overwrite replaces it all.\nAudio: {CREDIT}.\n")
 
 
 def _song() -> Track:
@@ -68,8 +72,17 @@ def _write_audio(song: Path, root: Path) -> None:
             io.write(root / split / name / f"{source}.wav", waveform, track.sample_rate)
 
 
-def run_demo(out: Path) -> None:
-    _claim(out)
+def run_demo(out: Path, overwrite: bool = False) -> None:
+    """A demo that was stopped begins again. A finished one stays, unless `overwrite` is given."""
+    with owning(out):
+        if (out / _MARKER).exists() and (out / REPORT).exists() and not overwrite:
+            print(f"The demo is there already; --overwrite runs it again.\nReport: {out / REPORT}")
+            return
+        _claim(out)
+        _run(out)
+
+
+def _run(out: Path) -> None:
     song, corpus, test_track = out / "song" / "mixture.wav", out / "corpus", _PARTS["test"][0]
     print(f"Song: {CREDIT}.\n\n1. Separating it with the pretrained model `singing`.", flush=True)
     _write_audio(song, corpus)

@@ -3,6 +3,7 @@
 import difflib
 import errno
 import itertools
+import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -97,6 +98,20 @@ def is_out_of_memory(error: BaseException) -> bool:
     """Python's, NumPy's or PyTorch's, on any device."""
     on_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
     return on_cpu or isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError"
+
+
+def as_user_error(error: Exception, less_memory: str) -> LightningSepError | OSError:
+    """For work that goes on after an input fails in any way. LIGHTNING_SEP_DEBUG=1 lets the unforeseen through."""
+    if isinstance(error, LightningSepError | OSError):
+        return full_disk(error) or error
+    if os.environ.get("LIGHTNING_SEP_DEBUG") or isinstance(error, Warning):
+        raise error
+    if is_out_of_memory(error):
+        found = LightningSepError(f"{first_line(error).split('. ')[0]}. {less_memory}")
+    else:
+        found = LightningSepError(f"{type(error).__name__}: {first_line(error)} (LIGHTNING_SEP_DEBUG=1 shows where)")
+    found.__cause__ = error
+    return found
 
 
 def first_line(error: BaseException) -> str:

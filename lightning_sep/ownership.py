@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -40,12 +41,17 @@ if sys.platform == "win32":
 
 else:
     import fcntl
+    import resource
 
     os.register_at_fork(after_in_child=_disown)
 
     @contextmanager
     def _exclusive(path: Path) -> Iterator[int]:
         """Unlike filelock's, this lock leaves no file among the outputs."""
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        if 0 < soft < 2 * len(_held):  # a job may own thousands of folders
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (min(2 * soft, hard) if hard > 0 else 2 * soft, hard))
         for attempt in itertools.count():
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
@@ -137,6 +143,22 @@ def owning_files(paths: Iterable[Path], cleared: set[Path] | None = None) -> Ite
             if path.parent not in cleared:
                 cleared.add(path.parent)
                 remove_litter(path.parent)
+        yield
+
+
+@contextmanager
+def in_turn(paths: Sequence[Path], patience: float = 600.0) -> Iterator[None]:
+    """`owning_files` for files that several jobs keep up together. It waits up to `patience` seconds for the others."""
+    deadline = time.monotonic() + patience
+    with ExitStack() as stack:
+        while True:
+            try:
+                stack.enter_context(owning_files(paths))
+                break
+            except InUse:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
         yield
 
 

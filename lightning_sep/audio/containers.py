@@ -5,7 +5,7 @@ import mmap
 import os
 import re
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -64,6 +64,23 @@ def read_wave(path: Path) -> Wave | None:
             unfinished = not _is_metadata(file.read(8), beyond)
     length = (size - start if unfinished or beyond < 0 else declared) // stride
     return Wave(rate, channels, subtype, length, (start, start + length * stride), unfinished)
+
+
+def wave_chunks(path: Path, names: Collection[bytes]) -> list[tuple[bytes, bytes]]:
+    """Those with these names, before the samples or after them. There are none in a file of another format."""
+    found, wide = [], 0
+    with path.open("rb") as file:
+        if (head := file.read(12))[:4] not in (b"RIFF", b"RF64", b"BW64") or head[8:] != b"WAVE":
+            return []
+        while re.fullmatch(rb"[ -~]{4}.{4}", head := file.read(8), re.S):
+            name, size, start = head[:4], int.from_bytes(head[4:], "little"), file.tell()
+            if name == b"ds64":
+                wide = int.from_bytes(file.read(16)[8:], "little")
+            elif name in names and size < 2**24 and len(content := file.read(size)) == size:
+                found.append((name, content))
+            size = wide if name == b"data" and wide else size
+            file.seek(min(2**62, start + size + size % 2))
+    return found
 
 
 @contextmanager

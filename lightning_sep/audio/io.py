@@ -13,6 +13,7 @@ import numpy as np
 import soundfile
 
 from lightning_sep.audio import containers, damage, ffmpeg
+from lightning_sep.audio.clock import Clock
 from lightning_sep.audio.containers import Span
 from lightning_sep.audio.convert import fit_channels, resample_blocks
 from lightning_sep.errors import LightningSepError, warn
@@ -29,6 +30,7 @@ _FROM_VORBIS = {3: (0, 2, 1), 5: (0, 2, 1, 3, 4), 6: (0, 2, 1, 5, 3, 4), 7: (0, 
 _FROM_VORBIS[8] = (0, 2, 1, 7, 5, 6, 3, 4)
 _CODEC_SLACK = 0.2  # seconds by which a lossy stream may differ from its header
 _BLOCK = 2**16
+_RATES = (200, 3_072_000)  # beyond these a header is damaged
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,12 @@ def _naming(path: Path) -> Iterator[None]:
         raise LightningSepError(f"{path}: cannot be read as audio ({error.error_string})") from None
 
 
+def _checked_rate(path: Path, rate: int) -> int:
+    if not _RATES[0] <= rate <= _RATES[1]:
+        raise LightningSepError(f"{path}: its header gives a sample rate of {rate} Hz, which cannot be right")
+    return rate
+
+
 def _vorbis_order(path: Path, info: soundfile.SoundFile) -> tuple[int, ...]:
     if info.subtype == "OPUS":
         with path.open("rb") as file:
@@ -86,6 +94,10 @@ def _vorbis_order(path: Path, info: soundfile.SoundFile) -> tuple[int, ...]:
         if head[10:11] != b"\1":  # its other mappings are for channels that are no speakers
             return ()
     return _FROM_VORBIS.get(info.channels, ())
+
+
+def _layout(channels: int) -> str:
+    return {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")
 
 
 def _with_libsndfile(path: Path) -> AudioFile | None:
@@ -100,7 +112,8 @@ def _with_libsndfile(path: Path) -> AudioFile | None:
             if not 0 < info.frames < 2**62 or info.subtype.startswith("ALAC"):
                 return None
             seekable, is_mp3 = info.subtype.startswith(_UNCOMPRESSED), info.format == "MP3"
-            file = AudioFile(path, info.samplerate, info.channels, info.frames, seekable, is_mp3=is_mp3)
+            rate = _checked_rate(path, info.samplerate)
+            file = AudioFile(path, rate, info.channels, info.frames, seekable, is_mp3=is_mp3)
             if info.format == "OGG":
                 links, file = containers.ogg_links(path), replace(file, order=_vorbis_order(path, info))
             elif info.channels > 2 and info.format in ("CAF", "AIFF"):  # which may name any order of speakers
@@ -109,8 +122,12 @@ def _with_libsndfile(path: Path) -> AudioFile | None:
         if len(links) < 1 + whole:
             return file
         length = 0
+        forms = {first := (_layout(file.channels), file.sample_rate)}
         for link in links:
             with _opened(path, link) as info:
+                if (form := (_layout(info.channels), info.samplerate)) not in forms:
+                    ffmpeg.tell_of_change(path, length / file.sample_rate, form, first)
+                    forms.add(form)
                 length += round(info.frames * file.sample_rate / info.samplerate)
         return replace(file, length=length, links=tuple(links)) if length < 2**62 else None
     except soundfile.LibsndfileError:
@@ -125,26 +142,38 @@ def _with_ffmpeg(path: Path, stream: int | None) -> AudioFile:
         audio = container.streams.audio[stream]
         if not audio.codec_context or not audio.rate or not audio.channels:
             raise LightningSepError(f"{path}: cannot be read as audio (no sound in a known encoding)")
-        rate, channels = audio.rate, audio.channels
+        rate, channels = _checked_rate(path, audio.rate), audio.channels
         if audio.duration and audio.time_base and "mp4" in container.format.name:  # others may only estimate it
-            length = round(audio.duration * audio.time_base * rate)
+            length = round((audio.duration * audio.time_base + Clock(container, audio).lead) * rate)
         else:
             length = sum(block.shape[1] for block in ffmpeg.decoded(path, stream, rate, channels, tell=False))
             if "matroska" in container.format.name and len(container.streams) == 1:
-                _check_length(path, length, (container.duration or 0) / av.time_base * rate, rate)
+                declared = (container.duration or 0) - max(0, container.start_time or 0)
+                _check_length(path, length, declared / av.time_base * rate, rate)
         return AudioFile(path, rate, channels, length, False, stream, order=ffmpeg.wav_order(audio), streams=streams)
 
 
 def probe(path: Path, stream: int | None = None) -> AudioFile:
     """Describe one audio stream of a file, by default the one that a player would take, mostly without decoding it."""
     if not path.is_file():
+        if path.is_fifo() or path.is_char_device() or path.is_socket() or str(path) == "-":
+            raise LightningSepError(f"{path}: is a pipe or a device, and audio is read twice; save it to a file first")
         raise LightningSepError(f"{path}: no such file")
     if not stream and (wave := containers.read_wave(path)):
-        file = AudioFile(path, wave.sample_rate, wave.channels, wave.length, seekable=True)
+        file = AudioFile(path, _checked_rate(path, wave.sample_rate), wave.channels, wave.length, seekable=True)
         if wave.unfinished:
             warn(f"{path}: its header was never finished; all {wave.length / wave.sample_rate:.1f} s are read")
         return replace(file, wave=wave) if wave.unfinished else file
     return (not stream and _with_libsndfile(path)) or _with_ffmpeg(path, stream)
+
+
+def probe_recording(path: Path, stream: int | None = None) -> AudioFile:
+    """`probe`, and a pass through an Ogg file for gaps, which libsndfile would close. A corpus has no time for that."""
+    if (file := probe(path, stream)).stream is None and not file.links:
+        with path.open("rb") as opened:
+            if opened.read(4) == b"OggS" and ffmpeg.has_gaps(path):
+                return _with_ffmpeg(path, stream)
+    return file
 
 
 def _check_length(path: Path, found: int, declared: float, sample_rate: int) -> None:
@@ -205,7 +234,7 @@ def _pieces(file: AudioFile) -> Iterator[np.ndarray]:
         else:
             with ffmpeg.container(file.path) as container:
                 stored = container.streams.audio[file.stream or 0].channels
-            found = ffmpeg.decoded(file.path, file.stream or 0, file.sample_rate, stored, tell=not file.is_mp3)
+            found = ffmpeg.decoded(file.path, file.stream or 0, file.sample_rate, stored, tell_damage=not file.is_mp3)
             if file.is_mp3:
                 warn(f"{file.path}: has damaged frames; the rest is read")
         for block in found:

@@ -62,7 +62,7 @@ class Microphones:
         cls, paths: Sequence[Path], channels: Sequence[int] | None = None, track: int | None = None
     ) -> "Microphones":
         """`channels` and a file's audio `track` count from 1."""
-        files = tuple(io.probe(path, track and track - 1) for path in paths)
+        files = tuple(io.probe_recording(path, track and track - 1) for path in paths)
         longest = max(files, key=lambda file: file.length)
         for file in files:
             if (rate := file.sample_rate) != longest.sample_rate:

@@ -1,15 +1,18 @@
 """Writing the stems of one recording block by block, so that they appear together and whole, or not at all."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
+from lightning_sep.audio.headers import copy_with_labels
 from lightning_sep.audio.io import sound_file, wav_container
+from lightning_sep.audio.labels import Labels
 from lightning_sep.errors import LightningSepError
-from lightning_sep.files import atomic
+from lightning_sep.files import atomic, naming_a_full_disk, scratch_for
 
 FORMATS = {
     "float": (".wav", "FLOAT"),
@@ -51,21 +54,40 @@ def _write_floats(paths: Sequence[Path], blocks: Iterable[np.ndarray], sample_ra
     return peak
 
 
-def _convert(path: Path, gain: float, subtype: str, container: str) -> None:
+def _convert(source: Path, target: Path, gain: float, subtype: str, container: str) -> None:
     form = {"format": container, **(_MP3_QUALITY if container == "MP3" else {})}
     with (
-        atomic(path) as scratch,
-        sound_file(path) as floats,
-        sound_file(scratch, "w", floats.samplerate, floats.channels, subtype, **form) as integers,
+        sound_file(source) as floats,
+        sound_file(target, "w", floats.samplerate, floats.channels, subtype, **form) as integers,
     ):
         for block in floats.blocks(2**16):
             integers.write(gain * block)
+
+
+@contextlib.contextmanager
+def _discarded(path: Path) -> Iterator[Path]:
+    """A scratch file that does not become `path`."""
+    scratch = scratch_for(path)
+    try:
+        with naming_a_full_disk(path, scratch):
+            yield scratch
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _rewrite(path: Path, scratch: Path, change: Callable[[Path, Path], None]) -> None:
+    """Changes the `scratch` file of `path`, by way of another."""
+    with _discarded(path) as changed:
+        change(scratch, changed)
+        changed.replace(scratch)
 
 
 def check_format(kind: str, sample_rate: int, channels: int) -> None:
     """Before the work, and not after it."""
     if kind == "mp3" and (channels > 2 or sample_rate not in _MP3_RATES):
         raise LightningSepError(f"MP3 cannot hold {channels} channels at {sample_rate} Hz; use --format flac")
+    if kind == "flac" and (channels > 8 or sample_rate > 655_350):
+        raise LightningSepError(f"FLAC cannot hold {channels} channels at {sample_rate} Hz; use --format pcm24")
 
 
 def write_stems(
@@ -75,21 +97,28 @@ def write_stems(
     values: int,
     kind: str = "float",
     normalize: bool = False,
+    labels: Callable[[], Labels] | None = None,
+    kept: Collection[Path] = (),
 ) -> float:
     """Write blocks of (source, channel, sample), a source to a path, in one of `FORMATS`. Returns the gain.
 
     `values` is about the number of samples in each file, over all channels. Integer formats get one gain for all stems,
-    below one only if they would clip; with `normalize` it takes the peak to full scale.
+    below one only if they would clip; with `normalize` it takes the peak to full scale. `labels` is called after the
+    last block. The paths in `kept` are left as they are, but their stems count for the gain.
     """
     (suffix, subtype), container, gain = FORMATS[kind], wav_container(round(1.05 * values)), 1.0
     try:
         with contextlib.ExitStack() as stack:
-            scratch = [stack.enter_context(atomic(path)) for path in paths]
+            scratch = [stack.enter_context((_discarded if path in kept else atomic)(path)) for path in paths]
             peak = _write_floats(scratch, blocks, sample_rate, container)
             if subtype != "FLOAT":
                 gain = _HEADROOM / peak if peak > (1e-9 if normalize else 1 - 2**-15) else 1.0
-                for path in scratch:
-                    _convert(path, gain, subtype, container if suffix == ".wav" else suffix[1:].upper())
+                container = container if suffix == ".wav" else suffix[1:].upper()
+            for path, own in zip(paths, scratch, strict=True):
+                if subtype != "FLOAT":
+                    _rewrite(path, own, partial(_convert, gain=gain, subtype=subtype, container=container))
+                if labels:
+                    _rewrite(path, own, partial(copy_with_labels, suffix=suffix, labels=labels()))
     except soundfile.LibsndfileError as error:
         raise LightningSepError(f"{paths[0]}: cannot be written as {kind} ({error.error_string})") from None
     finally:

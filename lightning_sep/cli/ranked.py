@@ -1,9 +1,9 @@
 """What each rank of `separate` and `evaluate` does around the work itself."""
 
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from lightning_sep import plugins
 from lightning_sep.cli.messages import plain_warnings
@@ -15,7 +15,7 @@ from lightning_sep.ranks import Ranks, run_on_ranks
 
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Into paths, and KEY=VALUE settings."""
-    settings = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not Path(text).exists()]
+    settings = [text for text in arguments if re.match(r"\+*[\w.]+=", text) and not os.path.lexists(text)]
     return [text for text in arguments if text not in settings], settings
 
 

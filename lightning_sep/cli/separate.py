@@ -8,7 +8,8 @@ from typing import Any
 
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.ranked import split_arguments, unwinding_on_sigterm
+from lightning_sep.cli.ranked import split_arguments
+from lightning_sep.cli.signals import unwinding_on_sigterm
 from lightning_sep.inference import files
 from lightning_sep.inference.outputs import TEMPLATE
 from lightning_sep.meetings.separating import separate_turns

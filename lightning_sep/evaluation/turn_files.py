@@ -10,7 +10,7 @@ from pathlib import Path
 from lightning_sep.audio.io import is_audio
 from lightning_sep.data.layouts.tree import walk
 from lightning_sep.errors import LightningSepError, nearest_path, some
-from lightning_sep.meetings.matching import audio_below, in_order, is_of
+from lightning_sep.meetings.matching import audio_below, files_of, in_order
 from lightning_sep.meetings.meeting import Cut, Meeting
 from lightning_sep.meetings.reading import read_turns
 from lightning_sep.spatial.exchange import Turn
@@ -38,7 +38,7 @@ def recordings_near(references: Path, turns: str | Path | Sequence[Turn], record
             turns = read_turns(turns)
     recordings = {recording or turn.recording or nameless for turn in turns}
     for files in (audio_below(references), *(filter(is_audio, in_order(place.iterdir())) for place in places)):
-        if found := [path for path in files if any(is_of(path, name) for name in recordings)]:
+        if found := files_of(files, recordings):
             return found
     raise LightningSepError(
         f"found no recording called {some(map(repr, sorted(recordings)))} in or beside {references}; "

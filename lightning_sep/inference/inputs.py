@@ -1,10 +1,13 @@
 """What `separate` was given, as recordings with distinct names."""
 
-import glob
+import functools
+import itertools
+import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ import numpy as np
 
 from lightning_sep.audio import ffmpeg, io
 from lightning_sep.audio.channels import channel_indices
+from lightning_sep.audio.labels import Labels, read_labels
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.chime import ChimeCorpus
 from lightning_sep.data.layouts.chime_files import Channels, Place, channel_sets, find_data
@@ -32,17 +36,30 @@ class Audio:
     values: int
     context: int = 0
     channels: int = 1
+    labels: Labels = field(default_factory=Labels)
 
 
 @dataclass(frozen=True)
 class Recording:
-    """`path` names it in messages. `kaldi_folder` and `kaldi_name` are known for CHiME's utterances."""
+    """`path` names it in messages. `kaldi_folder` and `kaldi_name` are known for CHiME's utterances.
+
+    `name` differs from the other recordings', and `title` is what it was before that. `folder` is where it lies
+    among the inputs. `stems_name` is given if its stems are not called `name`, and `digest` if that is known.
+    """
 
     path: Path
     name: str
     read: Callable[[], Audio]
     kaldi_folder: str = ""
     kaldi_name: str = ""
+    title: str = ""
+    folder: str = ""
+    stems_name: str = ""
+    digest: str = ""
+
+    def numbered(self, number: int) -> str:
+        """A name to tell it from its namesakes: its folder's and its own, and from 2 on the number."""
+        return f"{self.path.absolute().parent.name}_{self.title}" + f"_{number}" * (number > 1)
 
 
 def as_paths(inputs: str | Path | Sequence[str | Path]) -> list[Path]:
@@ -58,18 +75,20 @@ def with_channels(recording: Recording, numbers: Sequence[int]) -> Recording:
         audio = recording.read()
         rows = channel_indices(recording.path, numbers, audio.channels)
         values = audio.values // audio.channels * len(rows)
-        return replace(audio, blocks=(block[rows] for block in audio.blocks), values=values, channels=len(rows))
+        labels = audio.labels if rows == list(range(audio.channels)) else audio.labels.of_channels(rows)
+        blocks = (block[rows] for block in audio.blocks)
+        return replace(audio, blocks=blocks, values=values, channels=len(rows), labels=labels)
 
     return replace(recording, read=read)
 
 
 def _read_files(*paths: Path, track: int | None = None) -> Audio:
     """`track` counts a file's audio tracks from 1."""
-    file = io.probe_channels(paths) if paths[1:] else io.probe(paths[0], track and track - 1)
+    file = io.probe_channels(paths) if paths[1:] else io.probe_recording(paths[0], track and track - 1)
     if file.streams > 1 and track is None and not is_stem_file(file.path):
         taken = f"taking the default, number {(file.stream or 0) + 1}"
         warn(f"{file.path}: has {file.streams} audio tracks; {taken}. --audio-track chooses")
-    return Audio(io.blocks(file), file.sample_rate, file.channels * file.length, channels=file.channels)
+    return Audio(io.blocks(file), file.sample_rate, file.channels * file.length, 0, file.channels, read_labels(file))
 
 
 def _read_track(track: Track) -> Audio:
@@ -90,11 +109,12 @@ def _file(path: Path, track: int | None) -> Recording:
 
 def _from_files(paths: Sequence[Path], track: int | None) -> list[Recording]:
     """`<name>.CH1.wav` and its like are one recording, without the headset's CH0. One alone brings its siblings."""
-    sets: dict[Path, Channels] = channel_sets(filter(Path.is_file, paths))
+    sets: dict[Path, Channels] = channel_sets(filter(os.path.isfile, paths))
     found = [_file(path, track) for path in paths if not any(name in sets for name in channel_sets([path]))]
+    sets_in = functools.cache(lambda folder: channel_sets(folder.iterdir()))
     for name, channels in sets.items():
         if len(channels) == 1 and 0 not in channels:
-            channels = channel_sets(name.parent.glob(f"{glob.escape(name.name.partition('.')[0])}.*"))[name]
+            channels = sets_in(name.parent)[name]
         files = [path for number, path in channels.items() if number]
         found += (
             [Recording(name, name.name, partial(_read_files, *files))]
@@ -129,17 +149,17 @@ def _from_corpus(root: Path, split: str | None, chime: dict[str, Any] | None) ->
     ]
 
 
-def _audio_below(folder: Path, stems: Sequence[Path]) -> list[Path]:
+def _audio_below(folder: Path, stems: Sequence[Path], is_stem: Callable[[Path], object]) -> list[Path]:
     """Except in folders of `stems`: earlier results, or another tool's."""
     inside = [each for each in map(Path.resolve, stems) if folder.resolve() in each.parents]
-    files, hidden = walk(folder)
+    (files, hidden), is_shared = walk(folder), folder.resolve() in map(Path.resolve, stems)
     found, skipped = (
         [],
         {"hidden": [Path(*parts).as_posix() for parts in hidden], "without sound": [], "in the stems' folder": []},
     )
     for parts in files:
         path = folder.joinpath(*parts)
-        if any(path.resolve().is_relative_to(each) for each in inside):
+        if any(path.resolve().is_relative_to(each) for each in inside) or (is_shared and is_stem(path)):
             skipped["in the stems' folder"].append(path.name)
         elif path.suffix.lower() in io.AUDIO_SUFFIXES | io.OTHER_SUFFIXES or (
             path.is_file() and ffmpeg.has_sound(path)
@@ -154,40 +174,71 @@ def _audio_below(folder: Path, stems: Sequence[Path]) -> list[Path]:
     return found
 
 
-def _distinct(recordings: Sequence[Recording]) -> list[Recording]:
-    """Recordings that share a name also get their folder's name, then a number."""
-    counts = Counter(recording.name.casefold() for recording in recordings)
+def _distinct(recordings: Sequence[Recording], by_folder: bool) -> list[Recording]:
+    """Recordings that share a name, or with `by_folder` a folder and a name, are `numbered`."""
+
+    def key(recording: Recording, name: str) -> tuple[str, str]:
+        return recording.folder.casefold() * by_folder, unicodedata.normalize("NFC", name).casefold()
+
+    counts, numbers = Counter(key(each, each.name) for each in recordings), Counter[tuple[str, str]]()
     taken, named = {name for name, count in counts.items() if count == 1}, []
-    for recording in recordings:
-        name = recording.name
-        if counts[name.casefold()] > 1:
-            base = name = f"{recording.path.absolute().parent.name}_{name}"
-            number = 1
-            while name.casefold() in taken:
-                number += 1
-                name = f"{base}_{number}"
-            taken.add(name.casefold())
-        named.append(replace(recording, name=name))
+    for each in recordings:
+        name = each.name
+        if counts[key(each, name)] > 1:
+            series = key(each, name := each.numbered(1))
+            while key(each, name) in taken:
+                numbers[series] += 1
+                name = each.numbered(numbers[series])
+            taken.add(key(each, name))
+        named.append(replace(each, name=name))
     return named
+
+
+def _placed(recordings: Sequence[Recording], folders: Sequence[Path]) -> list[Recording]:
+    """With their `title`, and their `folder` below the deepest one that holds them and the given `folders`."""
+    parents = [Path(os.path.normpath(each.path.absolute().parent)).parts for each in recordings]
+    given = [Path(os.path.normpath(each.absolute())).parts for each in folders]
+    levels = (len(set(names)) for names in zip(*parents, *given, strict=False))
+    depth = max(1, len(list(itertools.takewhile(lambda count: count == 1, levels))))
+    return [
+        replace(each, title=each.name, folder="/".join(parts[depth:]))
+        for each, parts in zip(recordings, parents, strict=True)
+    ]
+
+
+def _fail(error: Exception) -> Audio:
+    raise error
 
 
 def find_recordings(
     inputs: Sequence[Path],
-    stems: Sequence[Path],
+    stems: Path | Sequence[Path],
     split: str | None,
     chime: dict[str, Any] | None,
     track: int | None = None,
+    by_folder: bool = False,
+    is_stem: Callable[[Path], object] = lambda path: False,
 ) -> list[Recording]:
-    """Files, sets of channel files, the mixtures of corpora, and the audio in and below other folders."""
+    """Files, sets of channel files, the mixtures of corpora, and the audio in and below other folders.
+
+    Where `stems` lie among the inputs, `is_stem` tells them apart. Of several inputs, a bad one fails when it is read.
+    """
     files: list[Path] = []
+    folders: list[Path] = []
     in_corpora: list[Recording] = []
+    bad: list[Recording] = []
     for path in inputs:
-        if not path.is_dir():
-            files.append(path)
-        elif (found := _from_corpus(path, split, chime)) is not None:
-            in_corpora += found
-        else:
-            files += _audio_below(path, stems)
+        (folders if (is_folder := os.path.isdir(path)) else files).append(path)  # noqa: PTH112, which cannot fail
+        try:
+            if is_folder and (found := _from_corpus(path, split, chime)) is not None:
+                in_corpora += found
+            elif is_folder:
+                files += _audio_below(path, as_paths(stems) if stems else [], is_stem)
+        except (LightningSepError, OSError) as error:
+            if not inputs[1:] or split or chime:
+                raise
+            bad.append(Recording(path, path.name, partial(_fail, error)))
     if (split or chime) and not in_corpora:
         raise LightningSepError("--split and data.chime choose from a corpus, and no input is the root of one")
-    return _distinct(_from_files(list({file.resolve(): file for file in files}.values()), track) + in_corpora)
+    recordings = _from_files(list({os.path.realpath(file): file for file in files}.values()), track) + in_corpora
+    return _distinct(_placed(recordings + bad, folders), by_folder)

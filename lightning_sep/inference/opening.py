@@ -11,6 +11,7 @@ import torch
 from lightning_sep.devices import choose_device, describe_device
 from lightning_sep.errors import LightningSepError, unknown, warn
 from lightning_sep.overrides import named_or_file, parse
+from lightning_sep.own_code import code_digest
 from lightning_sep.progress import tell
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import FRONT_KEYS, Speeds
@@ -56,8 +57,13 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
 
 
 def digest_of(separator: Separator) -> str:
-    """Differs between chains whose settings or weights differ."""
-    digest = hashlib.sha256(json.dumps(separator.describe(), sort_keys=True).encode())
+    """Differs between chains whose settings, weights or own code differ."""
+    try:
+        settings = json.dumps(separator.describe(), sort_keys=True)
+    except (LightningSepError, TypeError):  # a part that is not registered can still separate
+        settings = repr(separator)
+    digest = hashlib.sha256(settings.encode())
+    digest.update((code_digest(*separator.parts) or "").encode())
     for tensor in separator.state_dict().values():
         digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()[:16]

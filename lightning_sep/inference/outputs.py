@@ -8,16 +8,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_sep.audio.writing import FORMATS
+from lightning_sep.data.layouts.names import talkers
 from lightning_sep.errors import LightningSepError, unknown
 from lightning_sep.inference.inputs import Recording
 
 TEMPLATE = "{track}/{stem}.{ext}"
-_FIELDS = ("track", "trackext", "stem", "ext")
+MIRROR = f"{{folder}}/{TEMPLATE}"
+_FIELDS = ("folder", "track", "trackext", "stem", "ext")
 
 
-def _place(path: Path) -> str:
+def place_of(path: Path) -> str:
     """The same for paths that some file systems take for one."""
     return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+
+
+def template_of(filename: str | None, mirror: bool) -> str:
+    template = filename or TEMPLATE
+    return f"{{folder}}/{template}" if mirror and "{folder}" not in template else template
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Output:
     def __post_init__(self) -> None:
         if self.overwrite and self.skip_existing:
             raise LightningSepError("give either --overwrite or --skip-existing")
-        if self.kaldi and (self.two_stems or self.template != TEMPLATE):
+        if self.kaldi and (self.two_stems or self.template not in (TEMPLATE, MIRROR)):
             raise LightningSepError("--kaldi chooses the stem and its name; leave out --two-stems and --filename")
         try:
             for _, field, _, _ in string.Formatter().parse(self.template):
@@ -46,6 +53,10 @@ class Output:
         if example.is_absolute() or ".." in example.parts or example.suffix.lower() != FORMATS[self.kind][0]:
             raise LightningSepError(f"--filename {self.template}: expected a path below --out that ends in .{{ext}}")
 
+    @property
+    def mirrors(self) -> bool:
+        return "{folder}" in self.template
+
     def kept(self, sources: Sequence[str]) -> int:
         """The index of `two_stems`."""
         names = [name.casefold() for name in sources]
@@ -54,23 +65,27 @@ class Output:
         return names.index(wanted)
 
     def paths(self, recording: Recording, sources: Sequence[str]) -> list[Path]:
+        track = recording.stems_name or recording.name
         if self.kaldi:
-            return [self.folder / recording.kaldi_folder / f"{recording.kaldi_name or recording.name}.wav"]
+            folder = self.folder / (recording.kaldi_folder or recording.folder * self.mirrors)
+            name, voices = recording.kaldi_name or track, [sources[index] for index in talkers(sources)]
+            return [folder / f"{name}_{each}.wav" for each in voices] if voices[1:] else [folder / f"{name}.wav"]
         if self.two_stems:
             sources = [name := sources[self.kept(sources)], f"no_{name}"]
-        fields = {"track": recording.name, "trackext": recording.path.suffix[1:], "ext": FORMATS[self.kind][0][1:]}
-        return [self.folder / self.template.format(stem=source, **fields) for source in sources]
+        fields = {"folder": recording.folder, "track": track, "trackext": recording.path.suffix[1:]}
+        fields["ext"] = FORMATS[self.kind][0][1:]
+        return [self.folder / self.template.format(stem=source, **fields).lstrip("/") for source in sources]
 
     def check_distinct(self, recordings: Sequence[Recording], sources_of: Callable[[Recording], list[str]]) -> None:
         """Before anything is written: no stem may land on another, or on another recording."""
-        taken = {_place(recording.path): f"the input {recording.path}" for recording in recordings}
+        taken = {place_of(recording.path): f"the input {recording.path}" for recording in recordings}
         for recording in recordings:
             try:
                 sources = sources_of(recording)
             except LightningSepError:  # which is reported in its turn
                 continue
             for path in self.paths(recording, sources):
-                if (place := _place(path)) in taken and place != _place(recording.path):
+                if (place := place_of(path)) in taken and place != place_of(recording.path):
                     advice = "--filename needs {track} and {stem} to tell them apart, or choose another --out"
                     raise LightningSepError(f"{path}: would be a stem of {recording.path} and {taken[place]}; {advice}")
                 taken[place] = f"a stem of {recording.path}"

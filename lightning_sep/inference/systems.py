@@ -1,5 +1,6 @@
 """What `separate` runs on each recording: a model, or a spatial stage on another tool's stems."""
 
+import hashlib
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,10 +14,11 @@ from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.inference import estimates
 from lightning_sep.inference.inputs import Audio, Recording
-from lightning_sep.inference.opening import spatial_settings
+from lightning_sep.inference.opening import digest_of, spatial_settings
+from lightning_sep.memory import check_memory
 from lightning_sep.overrides import parse
 from lightning_sep.progress import tell
-from lightning_sep.separation.blocks import block_sizes, overlap_add
+from lightning_sep.separation.blocks import Blocks, block_sizes, overlap_add
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.conditioning import as_samples
 from lightning_sep.separation.limits import check_rate
@@ -25,10 +27,23 @@ from lightning_sep.settings import Size, check_value
 from lightning_sep.spatial import SPATIAL_STAGES, Context, SpatialStage
 
 
+def check_block(chain: Separator, channels: int, length: int, rate: int, seconds: float | None) -> None:
+    """Refuse a recording whose blocks cannot fit: their samples and spectra, of the mixture and of every stem."""
+    length = min(length, Blocks.for_chain(chain, channels, rate, seconds).size or length)
+    signals = channels + len(chain.sources) * (channels if chain.adds_up else 1)
+    spectral = 0 if chain.is_direct or chain.device.type != "cpu" else 8 * chain.stft.bins / chain.stft.hop
+    needed = signals * length * (4 + spectral * chain.sample_rate / rate)
+    advice = "leave out spatial.activity" if chain.spatial.needs_whole else "lower --block-seconds"
+    check_memory(needed, f"a block of {length / rate:.0f} s in {channels} channels", advice)
+
+
 class FromModel:
     def __init__(self, separator: Separator) -> None:
         self.separator, self.front_end, self.adds_up = separator, separator.front_end, separator.adds_up
-        self._told_of_rate = False
+        self._told_of_rate, self._digest = False, digest_of(separator)
+
+    def digest(self, recording: Recording) -> str:
+        return self._digest
 
     def files(self, recording: Recording) -> list[Path]:
         return []
@@ -37,6 +52,7 @@ class FromModel:
         return self.separator.sources
 
     def stems(self, recording: Recording, audio: Audio, seconds: float | None) -> Iterator[np.ndarray]:
+        check_block(self.separator, audio.channels, audio.values // audio.channels, audio.sample_rate, seconds)
         if audio.sample_rate > (own := self.separator.sample_rate) and not self._told_of_rate:
             fate = "shared among the stems, not separated" if self.adds_up else "left out"
             rates = f"The model works at {own / 1000:g} kHz, and the input has {audio.sample_rate / 1000:g}"
@@ -123,7 +139,8 @@ class FromEstimates:
         return SPATIAL_STAGES.build(self.spatial, sample_rate=sample_rate, hop=estimates.stft_for(sample_rate).hop)
 
     def files(self, recording: Recording) -> list[Path]:
-        folder = self.folder / recording.name
+        mirrored = self.folder / recording.folder / recording.title
+        folder = mirrored if recording.folder and mirrored.is_dir() else self.folder / recording.name
         found = audio_by_name(folder) if folder.is_dir() else {}
         if not (paths := [path for name, path in found.items() if name.casefold() != MIXTURE]):
             raise LightningSepError(f"{folder}: holds no estimates of {recording.path}; expected <source>.wav there")
@@ -133,8 +150,18 @@ class FromEstimates:
     def sources(self, recording: Recording) -> list[str]:
         return estimates.with_remainder([path.stem for path in self.files(recording)])
 
+    def digest(self, recording: Recording) -> str:
+        digest = hashlib.sha256(repr((self.spatial, self.context.reference)).encode())
+        for path in self.files(recording):
+            with path.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+        return digest.hexdigest()
+
     def stems(self, recording: Recording, audio: Audio, seconds: float | None) -> Iterator[np.ndarray]:
         if audio.context:
             raise LightningSepError("data.chime.context_seconds: the estimates do not cover the context")
         files, rate = self.files(recording), audio.sample_rate
+        if seconds is not None:  # 20 bytes hold a sample and its share of the spectrum
+            values = min(audio.values, seconds * rate * audio.channels or audio.values)
+            check_memory(20 * values * (1 + len(files)), "a block", "lower --block-seconds")
         return filter_files(audio.blocks, files, rate, self._stage(rate), seconds, self.device, self.context)

@@ -4,8 +4,7 @@ import contextlib
 import hashlib
 import json
 import shutil
-import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,6 @@ CUTS = "cuts.jsonl.gz"
 KALDI_FILES = ("wav.scp", "utt2spk", "spk2utt", "text", "segments")
 ROOT_FILES = (CUTS, *KALDI_FILES)
 ADVICE = "use --overwrite or another --out"
-_IN_USE = 10.0  # seconds for which a scratch file beside the manifests may be that of another job
 
 
 @dataclass(frozen=True)
@@ -91,14 +89,6 @@ def earlier_record(folder: Path, overwrite: bool) -> Record | None:
     return None
 
 
-def remove_litter(folder: Path, age: float = 0.0) -> None:
-    """What a process that was killed left half written."""
-    for path in folder.glob(".*.partial"):
-        with contextlib.suppress(FileNotFoundError):
-            if not age or time.time() - path.stat().st_mtime > age:
-                path.unlink()
-
-
 def remove_pieces(folder: Path) -> None:
     shutil.rmtree(folder / PIECES, ignore_errors=True)
 
@@ -120,7 +110,6 @@ def claim_recording(
         for path in present:
             path.unlink()
         remove_pieces(folder)
-    remove_litter(folder)
     if record != earlier:
         record.write(folder)
 
@@ -131,7 +120,7 @@ def records_in(out: Path) -> dict[str, Record]:
     return {name: record for name, record in found.items() if record}
 
 
-def claim_root(out: Path, own: Sequence[str], settings: dict[str, Any], overwrite: bool) -> None:
+def claim_root(out: Path, own: Collection[str], settings: dict[str, Any], overwrite: bool) -> None:
     """Other recordings may be there, if they were separated alike: the manifests then list them too."""
     records = records_in(out)
     unlike = {
@@ -153,4 +142,3 @@ def claim_root(out: Path, own: Sequence[str], settings: dict[str, Any], overwrit
         raise LightningSepError(f"{out / name}: already exists; {ADVICE}")
     for name in {*ours, *wanted} if overwrite else ():  # they would list files that are about to go
         (out / name).unlink(missing_ok=True)
-    remove_litter(out, _IN_USE)

@@ -4,29 +4,35 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
+from lightning_sep.audio.labels import Labels, read_labels
 from lightning_sep.audio.microphones import MicrophoneReader
 from lightning_sep.audio.writing import FORMATS, check_format, write_stems
-from lightning_sep.errors import LightningSepError, first_line, unknown, warn, warnings_of
+from lightning_sep.errors import DiskFull, LightningSepError, as_user_error, first_line, unknown, warn, warnings_of
 from lightning_sep.files import atomic
 from lightning_sep.inference.opening import digest_of
+from lightning_sep.inference.systems import check_block
 from lightning_sep.meetings import folder
 from lightning_sep.meetings.manifests import write_manifests
 from lightning_sep.meetings.matching import Report
 from lightning_sep.meetings.meeting import Cut, Meeting, described
 from lightning_sep.meetings.planning import Block, Piece, joined, plan
 from lightning_sep.meetings.voices import Voices
+from lightning_sep.ownership import InUse, in_turn, owning
 from lightning_sep.progress import progress, tell
 from lightning_sep.ranks import Ranks
 from lightning_sep.separation.chain import Separator
 
 T = TypeVar("T")
+_LESS_MEMORY = "Try a lower --block-seconds, or --device cpu"
 _TO_APPEAR = 70.0  # seconds. A network file system may show another machine's new file only a minute later
 
 
@@ -71,13 +77,19 @@ class _Work:
         is_all = not self.output.whole and len(self.files[path]) == 1
         return path if is_all else self.folder / folder.PIECES / f"{piece.cut.name}.{piece.start}.npy"
 
-    def write(self, path: Path, samples: Iterable[np.ndarray], length: int) -> None:
+    @cached_property
+    def labels(self) -> Labels:
+        return read_labels(*self.meeting.microphones.files)
+
+    def write(self, path: Path, samples: Iterable[np.ndarray], start: int, stop: int) -> None:
         blocks, rate = (each[None, None] for each in samples), self.meeting.sample_rate
-        write_stems([path], blocks, rate, length, self.output.kind, normalize=self.output.kaldi)
+        labels = self.labels.from_sample(start)
+        given = None if self.output.kaldi or labels == Labels() else lambda: labels
+        write_stems([path], blocks, rate, stop - start, self.output.kind, self.output.kaldi, given)
 
     def save(self, piece: Piece, samples: np.ndarray) -> None:
         if (path := self.place(piece)) in self.files:
-            self.write(path, [samples], len(samples))
+            self.write(path, [samples], piece.start, piece.stop)
             return
         with atomic(path) as scratch, scratch.open("wb") as file:
             np.save(file, samples)
@@ -85,7 +97,7 @@ class _Work:
     def join(self, path: Path) -> None:
         pieces = self.files[path]
         start, stop = (0, self.meeting.microphones.length) if self.output.whole else (pieces[0].start, pieces[-1].stop)
-        self.write(path, joined(((p.start, np.load(self.place(p))) for p in pieces), start, stop), stop - start)
+        self.write(path, joined(((p.start, np.load(self.place(p))) for p in pieces), start, stop), start, stop)
 
 
 class Job:
@@ -119,8 +131,11 @@ class Job:
         """Each meeting's files that now exist, by its name."""
         if not self.meetings:
             return {}
-        self.ranks.by_first(self._begin)
-        works = [_Work(m, self.output, self._plan(m)) for m in self.meetings]
+        with ExitStack() as locks:
+            own = self.ranks.by_first(lambda: self._begin(locks))
+            return self._run([_Work(m, self.output, self._plan(m)) for m in self.meetings if m.name in own])
+
+    def _run(self, works: list[_Work]) -> dict[str, list[Path]]:
         done = self._shared(works, self._claim)  # what is in the folders that could be claimed
         works = [work for work in works if work.folder in done]
         earlier = set(done)
@@ -148,27 +163,48 @@ class Job:
     def _shared(self, tasks: Sequence[T], step: Callable[[T], Iterable[Path]], title: str | None = None) -> set[Path]:
         """Deals the tasks out to the ranks. Returns the paths that all of them gave, once this rank can see them."""
         own, paths = tasks[self.ranks.rank :: self.ranks.count], set[Path]()
-        for task in progress(own, title) if title and own and self.ranks.rank == 0 else own:
-            try:
-                for path in step(task):
-                    paths.add(path)
-            except (LightningSepError, OSError) as error:
-                self.report(error)
+
+        def work() -> None:
+            for task in progress(own, title) if title and own and self.ranks.rank == 0 else own:
+                try:
+                    for path in step(task):
+                        paths.add(path)
+                except (LightningSepError, OSError) as error:
+                    if isinstance(error, DiskFull):
+                        raise
+                    self.report(error)
+
+        self.ranks.together(work)
         found, deadline = set[Path]().union(*self.ranks.gather(paths)), time.monotonic() + _TO_APPEAR
         for path in found - paths:
             while not path.exists() and time.monotonic() < deadline:
                 time.sleep(1)
         return found
 
-    def _begin(self) -> None:
+    def _begin(self, locks: ExitStack) -> set[str]:
+        """The meetings whose folders no other job is writing. The first rank owns them for all."""
         self.voices.check(self.meetings)
-        folder.claim_root(
-            self.output.folder, [each.name for each in self.meetings], self.settings, self.output.overwrite
-        )
+        own = set()
+        for meeting in self.meetings:
+            try:
+                locks.enter_context(owning(self.output.folder / meeting.name, [folder.PIECES]))
+                own.add(meeting.name)
+            except InUse as error:
+                self.report(error)
+        if own:
+            with self._at_root():
+                folder.claim_root(self.output.folder, own, self.settings, self.output.overwrite)
+        return own
+
+    def _at_root(self) -> AbstractContextManager[None]:
+        """Jobs for other recordings may share the manifests."""
+        return in_turn([self.output.folder / name for name in folder.ROOT_FILES])
 
     def _claim(self, work: _Work) -> list[Path]:
         meeting, microphones = work.meeting, work.meeting.microphones
         self.voices.check_channels(meeting)
+        longest = max(block.stop - block.start for block in work.blocks)
+        check_block(self.voices.separator, microphones.channels, longest, meeting.sample_rate, 0)
         check_format(self.output.kind, meeting.sample_rate, 1)
         earlier = folder.earlier_record(work.folder, self.output.overwrite)
         turns: list[dict[str, Any]] = [
@@ -206,8 +242,9 @@ class Job:
             samples[:, broken] = 0  # so that they cost only the turns that they are in
             with warnings_of(meeting.name, self._told):
                 voices = self.voices.separate(meeting, block, samples)
-        except (LightningSepError, OSError, ArithmeticError, torch.linalg.LinAlgError) as error:
-            raise self._failure(meeting, pieces, first_line(error)) from error
+        except Exception as error:
+            cause = error if isinstance(error, torch.linalg.LinAlgError) else as_user_error(error, _LESS_MEMORY)
+            raise self._failure(meeting, pieces, first_line(cause)) from error
         for piece in pieces:
             own, voice = slice(piece.start - block.start, piece.stop - block.start), voices[piece]
             if broken[own].any():
@@ -239,4 +276,5 @@ class Job:
                 folder.remove_pieces(work.folder)
             tell(f"{work.meeting.name} -> {work.folder} ({count} of {len(work.files)} files)")
         if works:
-            write_manifests(self.output.folder, self.settings)
+            with self._at_root():
+                write_manifests(self.output.folder, self.settings)

@@ -76,15 +76,17 @@ def _kaldi(listed: Sequence[_Listed]) -> dict[str, dict[str, str]]:
     orders = ((ids, [speaker for _, speaker in sorted(zip(ids, speakers, strict=True))]) for ids in _ids(listed, made))
     ids = next(ids for ids, order in orders if order == sorted(order))
     files, tables = _file_ids(listed), defaultdict[str, dict[str, str]](dict)
+    utterances = defaultdict[str, list[str]](list)
     for name, speaker, each in sorted(zip(ids, speakers, listed, strict=True), key=lambda row: row[0]):
         tables["wav.scp"][files[each.path] if each.is_whole else name] = str(each.path)
         tables["utt2spk"][name] = speaker
-        tables["spk2utt"][speaker] = f"{tables['spk2utt'].get(speaker, '')} {name}".lstrip()
+        utterances[speaker].append(name)
         tables["text"][name] = each.turn["words"] or ""
         if each.is_whole:
             tables["segments"][name] = (
                 f"{files[each.path]} {round(each.start, 7)} {round(each.start + each.duration, 7)}"
             )
+    tables["spk2utt"] = {speaker: " ".join(own) for speaker, own in utterances.items()}
     return {name: table for name, table in tables.items() if any(table.values())}
 
 

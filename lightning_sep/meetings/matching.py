@@ -1,5 +1,6 @@
 """Finding the audio files of each recording that the turns name."""
 
+import functools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -54,9 +55,19 @@ def _names_of_id(recording: str) -> list[str]:
     return [_bare(recording), array, _ARRAY.sub("", array)]
 
 
-def is_of(path: Path, recording: str) -> bool:
-    """Whether a file's name makes it a recording, or a part of the recording, with this id."""
-    return bool(set(map(str.casefold, _names_of_file(path))) & set(map(str.casefold, _names_of_id(recording))))
+def files_of(paths: Iterable[Path], recordings: Iterable[str]) -> list[Path]:
+    """Those whose name makes them a recording, or a part of a recording, with one of these ids."""
+    names = {name.casefold() for recording in recordings for name in _names_of_id(recording)}
+    return [path for path in paths if not names.isdisjoint(map(str.casefold, _names_of_file(path)))]
+
+
+def _arrays_in(folder: Path) -> dict[tuple[str, str], list[Path]]:
+    """The microphones' files, by their array and extension."""
+    found = defaultdict(list)
+    for path in in_order(folder.iterdir()):
+        if (array := _names_of_file(path)[1]) != path.stem:
+            found[array, path.suffix].append(path)
+    return found
 
 
 def _given_files(inputs: Sequence[Path], report: Report) -> list[Path]:
@@ -66,14 +77,13 @@ def _given_files(inputs: Sequence[Path], report: Report) -> list[Path]:
         if path.exists():
             files += audio_below(path) if path.is_dir() else [path]
         else:
-            report(LightningSepError(f"{path}: no such file{nearest_path(path)}"))
+            report(LightningSepError(f"{path}: no such file{'' if inputs[20:] else nearest_path(path)}"))
     arrays = Counter((path.parent, _names_of_file(path)[1]) for path in files)
-    complete = []
+    complete, arrays_in = [], functools.cache(_arrays_in)
     for path in files:
         own, array, _ = _names_of_file(path)
         is_alone = own != array and arrays[path.parent, array] == 1
-        others = [other for other in path.parent.iterdir() if other.suffix == path.suffix] if is_alone else []
-        complete += in_order(other for other in others if _names_of_file(other)[1] == array != other.stem) or [path]
+        complete += (is_alone and arrays_in(path.parent).get((array, path.suffix))) or [path]
     return list({path.resolve(): path for path in complete}.values())
 
 
@@ -139,10 +149,14 @@ def _match(
     if absent := [recording for recording in turns if recording not in found]:
         warn(f"{source}: no input has the recording id {some(map(repr, absent))}, so those turns are left out")
     used = {path for paths in found.values() for path in paths}
-    sessions_used = tuple(f"{_names_of_file(path)[2]}{mark}" for path in used for mark in "._-")
+    sessions_used, given = {_names_of_file(path)[2] for path in used}, set(inputs)
     unused = [path for path in files if path not in used]
-    # A session's other files are its close-talk microphones, which a pattern such as S02_*.wav brings along.
-    for path in (asked := [path for path in unused if path in inputs and not path.name.startswith(sessions_used)]):
+
+    def is_of_session(path: Path) -> bool:
+        """As the close-talk microphones are, which a pattern such as S02_*.wav brings along."""
+        return any(path.name[: mark.start()] in sessions_used for mark in re.finditer("[._-]", path.name))
+
+    for path in (asked := dict.fromkeys(path for path in unused if path in given and not is_of_session(path))):
         report(LightningSepError(f"{path}: {source} has no turns of '{_names_of_file(path)[2]}'"))
     if skipped := [path.name for path in unused if path not in asked]:
         warn(f"no turns name {len(skipped)} of the audio files, which are left out ({some(skipped)})")
@@ -162,10 +176,11 @@ def find_meetings(
     With `recording`, all the files are that one recording, and their channels are in the order given.
     """
     source, by_id = str(turns) if isinstance(turns, str | Path) else "the list of turns", defaultdict(list)
+    spellings: dict[str, str] = {}  # ids find their files in any case, so they are one recording in any case
     for turn in read_turns(turns) if isinstance(turns, str | Path) else turns:
         if not 0 <= turn.start < turn.end:
             raise LightningSepError(f"{turn}: expected 0 <= start < end")
-        by_id[turn.recording].append(turn)
+        by_id[spellings.setdefault(turn.recording.casefold(), turn.recording)].append(turn)
     if not by_id:
         raise LightningSepError(f"{source} is empty")
     found = _match(inputs, by_id, source, recording, report)

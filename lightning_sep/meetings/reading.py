@@ -38,10 +38,9 @@ def _encoding(head: bytes) -> str | None:
 
 def _text(path: Path) -> str | None:
     """With plain line ends. None for a file that is no text, of which only the start is read."""
-    with path.open("rb") as file:
-        is_packed = file.read(2) == b"\x1f\x8b"
     try:
-        with (gzip.open if is_packed else open)(path, "rb") as file:
+        with path.open("rb") as stored:  # once, since it may be a pipe
+            file = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == b"\x1f\x8b" else stored
             if (encoding := _encoding(head := file.read(4096))) is None or head.startswith(b"RIFF"):
                 return None
             raw = head + file.read()
@@ -68,7 +67,8 @@ def _time(entry: Entry, key: str) -> float:
 def _name(entry: Entry, key: str) -> str:
     if isinstance(value := entry.fields.get(key), list | dict | bool):
         raise entry.error(f"the {key} is {value!r}; expected a text")
-    return "" if value is None else " ".join(unicodedata.normalize("NFC", str(value)).split())
+    text = re.sub(r"\x1b\[[\d;]*m|\0", "", "" if value is None else str(value))  # a terminal's colours, and padding
+    return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def _turns(entries: Iterable[Entry]) -> list[Turn]:

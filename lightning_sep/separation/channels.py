@@ -57,7 +57,7 @@ def _faults(chain: Chain, samples: np.ndarray, rate: int, timing: Timing) -> lis
     found = timing.faults(rate)
     one_talker = has_one_talker(chain)
     if not (one_talker or chain.needs_true_delays):
-        return [fault for fault in found if fault.kind == "late"]
+        return [fault for fault in found if fault.kind in ("late", "slip")]
     found += [fault for fault in damage(samples, rate) if fault.kind != "dropout" or not timing.late.any()]
     broken = {fault.channel for fault in found if fault.spoils or fault.kind == "dead"}
     rows = [row for row in range(len(samples)) if row not in broken]
@@ -116,7 +116,11 @@ class Channels:
         spoilt = sorted({fault.channel for fault in faults if fault.spoils})
         # The guided model chooses its microphones, and a network for an array needs them all.
         can_do_without = not (chain.adds_up or chain.hears_array or getattr(chain.estimator, "any_sources", False))
-        if can_do_without and (spoilt := [row for row in spoilt if row + 1 != reference]) and len(spoilt) < len(gains):
+        if (
+            can_do_without
+            and (spoilt := [row for row in spoilt if row + 1 != reference])
+            and len(spoilt) + 1 < len(gains)
+        ):
             gains[spoilt] = 0
             remedies.append("what is damaged is left out")
         elif any(fault.spoils or fault.kind == "drift" for fault in faults):

@@ -1,8 +1,11 @@
 """Making a whole corpus. Every draw depends on the seed and the scene's number alone, not on the workers."""
 
+import contextlib
 import json
 import multiprocessing
-import tempfile
+import os
+import shutil
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -12,11 +15,13 @@ from typing import Any
 import numpy as np
 import yaml
 
+from lightning_sep.audio import io
 from lightning_sep.audio.convert import resample
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.data.layouts.listing import UNSPLIT
 from lightning_sep.errors import LightningSepError
-from lightning_sep.files import read_text, write_text
+from lightning_sep.files import read_text, scratch_for, write_text
+from lightning_sep.ownership import contents, owning
 from lightning_sep.progress import progress
 from lightning_sep.simulation import writing
 from lightning_sep.simulation.material import SPLITS, Clip, find_clips
@@ -28,6 +33,7 @@ from lightning_sep.simulation.writing import Scene
 FORMAT_VERSION = 1
 RECORD = "scenes.json"
 ARRAY = "array.yaml"
+_FINISHED = ".finished"  # the whole corpus, while its entries are moved up into the output folder
 Job = Callable[[Path], list[Scene]]
 
 
@@ -73,6 +79,11 @@ def _speech_scenes(
             **room.description,
             **({"context": context, "end": images.shape[-1]} if context else {}),
         }
+        if talkers[1:] and whole and not variation:  # the others are cut where the first ends
+            seconds = (images.shape[-1] - context + 1) / rate
+            spoken = zip(names, talkers, (io.probe(clip.path) for clip in talkers), strict=True)
+            said = {name: clip.transcript for name, clip, file in spoken if file.length <= seconds * file.sample_rate}
+            scene["transcripts"] = {name: text for name, text in said.items() if text}
         write = writing.write_utterance if recipe.layout == "chime3" else writing.write_track
         sources = dict(zip([*names, "noise"], writing.as_16_bits(images), strict=True))
         scenes.append({**scene, "name": write(root, scene, sources, rate)})
@@ -127,31 +138,65 @@ def _run(job: Job, root: Path) -> list[Scene]:
     return job(root)
 
 
-def simulate(recipe: Recipe, out: Path, workers: int = 1) -> list[Scene]:
-    """Write the corpus and return its scenes. It appears whole or not at all, and is kept if it is there already."""
-    settings: dict[str, Any] = json.loads(json.dumps(recipe.settings, default=lambda path: str(path.absolute())))
-    settings = {key: value for key, value in settings.items() if value or key not in recipe.later_settings}
-    if (out / RECORD).is_file() and (saved := json.loads(read_text(out / RECORD))).get("settings") == settings:
-        return saved["scenes"]
-    if out.exists() and (not out.is_dir() or any(out.iterdir())):
-        raise LightningSepError(f"{out}: is not empty, and not this simulation; choose another --out")
+def _end_with_parent() -> None:
+    """A worker whose command was killed would wait for ever."""
+
+    def watch() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _write_corpus(recipe: Recipe, root: Path, workers: int, settings: dict[str, Any]) -> None:
     if not (jobs := list(_jobs(recipe))):
         raise LightningSepError("--train, --valid and --test leave no scenes to make")
-    out.absolute().parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=out.absolute().parent, prefix=".simulating-") as scratch:
-        root = Path(scratch) / "corpus"
-        root.mkdir()
-        _write_array(recipe, root)
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
-        try:
-            done = (pool.map if workers > 1 else map)(partial(_run, root=root), jobs)
-            scenes = [scene for part in progress(done, "Simulating", len(jobs)) for scene in part]
-        finally:
-            pool.shutdown(cancel_futures=True)
-        scenes.sort(key=lambda scene: (SPLITS.index(scene["split"]), scene["index"]))
-        if recipe.layout == "chime3":
-            writing.write_annotations(root, scenes)
-        record = {"format_version": FORMAT_VERSION, "settings": settings, "scenes": scenes}
-        write_text(root / RECORD, json.dumps(record, indent=1) + "\n")
-        root.replace(out)
-    return scenes
+    root.mkdir()
+    _write_array(recipe, root)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
+    try:
+        done = (pool.map if workers > 1 else map)(partial(_run, root=root), jobs)
+        scenes = [scene for part in progress(done, "Simulating", len(jobs)) for scene in part]
+    finally:
+        pool.shutdown(cancel_futures=True)
+    scenes.sort(key=lambda scene: (SPLITS.index(scene["split"]), scene["index"]))
+    if recipe.layout == "chime3":
+        writing.write_annotations(root, scenes)
+    record = {"format_version": FORMAT_VERSION, "settings": settings, "scenes": scenes}
+    write_text(root / RECORD, json.dumps(record, indent=1) + "\n")
+
+
+def _scenes_in(folder: Path, settings: dict[str, Any]) -> list[Scene] | None:
+    """If it has the record of this simulation."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        saved = json.loads(read_text(folder / RECORD))
+        return saved["scenes"] if saved["settings"] == settings else None
+    return None
+
+
+def simulate(recipe: Recipe, out: Path, workers: int = 1) -> list[Scene]:
+    """Write the corpus and return its scenes. It appears whole or not at all, and is kept if it is there already.
+
+    It is made inside `out`, which may be a mount point, a link or the working directory, and so cannot be replaced.
+    """
+    settings: dict[str, Any] = json.loads(json.dumps(recipe.settings, default=lambda path: str(path.absolute())))
+    settings = {key: value for key, value in settings.items() if value or key not in recipe.later_settings}
+    if scenes := _scenes_in(out, settings):  # which needs no right to write
+        return scenes
+    out = out.resolve() if out.is_symlink() else out
+    with owning(out):
+        for litter in out.absolute().parent.glob(".simulating-????????/corpus"):  # of earlier releases
+            shutil.rmtree(litter.parent, ignore_errors=True)
+        if not _scenes_in(finished := out / _FINISHED, settings):
+            if contents(out):
+                raise LightningSepError(f"{out}: is not empty, and not this simulation; choose another --out")
+            scratch = scratch_for(out / RECORD)
+            try:
+                _write_corpus(recipe, scratch, workers, settings)
+                scratch.rename(finished)
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+        for entry in sorted(finished.iterdir(), key=lambda entry: entry.name == RECORD):  # which vouches for the rest
+            entry.rename(out / entry.name)
+        finished.rmdir()
+        return _scenes_in(out, settings) or []

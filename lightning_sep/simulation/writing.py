@@ -13,18 +13,19 @@ import soundfile
 from lightning_sep.data.corpus import TRANSCRIPT
 from lightning_sep.data.layouts.chime_files import AUDIO, ENVIRONMENTS, RATE, SETS
 from lightning_sep.errors import LightningSepError
-from lightning_sep.files import write_text
+from lightning_sep.files import naming_a_full_disk, write_text
 
 Scene = dict[str, Any]
 _SET_OF = {split: name for name, split in SETS.items()}
 
 
 def _write(path: Path, samples: np.ndarray, rate: int) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        soundfile.write(path, samples.T, rate, subtype="PCM_16" if samples.dtype == np.int16 else "FLOAT")
+        with naming_a_full_disk(path, scratch=path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            soundfile.write(path, samples.T, rate, subtype="PCM_16" if samples.dtype == np.int16 else "FLOAT")
     except soundfile.LibsndfileError as error:
-        raise LightningSepError(f"{path}: cannot be written ({error.error_string}); is the disk full?") from None
+        raise LightningSepError(f"{path}: cannot be written ({error.error_string})") from None
 
 
 def as_16_bits(images: np.ndarray) -> np.ndarray:
@@ -40,6 +41,8 @@ def write_track(root: Path, scene: Scene, images: Mapping[str, np.ndarray], rate
         _write(folder / f"{source}.wav", image, rate)
     if scene.get("transcript"):
         write_text(folder / TRANSCRIPT, scene["transcript"] + "\n")
+    for source, text in scene.get("transcripts", {}).items():
+        write_text(folder / f"{source}.txt", text + "\n")
     return scene["name"]
 
 

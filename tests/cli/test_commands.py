@@ -115,6 +115,12 @@ def test_the_demo_does_not_replace_other_files(cli, tmp_path):
     assert "is not from a demo" in one_line_error(cli("demo", "--out", tmp_path))
 
 
+def test_a_finished_demo_stays(cli, tmp_path):
+    for name in ("about-this-demo.txt", "report.html", "medians.csv"):
+        (tmp_path / name).write_text("kept")
+    assert cli("demo", "--out", tmp_path)[0] == 0 and (tmp_path / "medians.csv").read_text() == "kept"
+
+
 def test_a_gpu_that_runs_out_of_memory_gets_advice(cli, trained, song, tmp_path, monkeypatch):
     def exhausted(*arguments):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB.")

@@ -1,6 +1,7 @@
 import gzip
 import json
 import math
+import os
 from dataclasses import replace
 
 import pytest
@@ -179,3 +180,11 @@ def test_points_are_left_out_and_repeats_are_kept_with_a_warning(tmp_path):
         assert read_turns(written(tmp_path, LABELS + "4\t4\tcough\n")) == LABELLED
     with pytest.warns(LightningSepWarning, match=r"listed more than once \(P25 at 65.58 s"):
         assert read_turns(written(tmp_path, RTTM + "\ufeff" + RTTM)) == BARE + BARE
+
+
+def test_turns_from_a_pipe_are_read_whole():
+    reading, writing = os.pipe()
+    os.write(writing, RTTM.encode())
+    os.close(writing)
+    assert read_turns(f"/dev/fd/{reading}") == BARE
+    os.close(reading)

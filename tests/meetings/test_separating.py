@@ -14,8 +14,10 @@ from lightning_sep.audio import io
 from lightning_sep.audio.convert import resample
 from lightning_sep.errors import LightningSepError
 from lightning_sep.meetings.voices import Voices
+from lightning_sep.ownership import owning
 from tests.meetings.scenes import RATE, TURNS, name_of, rttm, scene, span_of, write_meeting
 from tests.support import one_line_error, untrained, write_track
+from tests.test_ownership import elsewhere, little_room
 
 HALVES = ["--model", "baem", "spatial=mask"]
 ALONE = [("Ann", 0.25, 1.5), ("Ann", 1.25, 2.0), ("Ann", 3.0, 3.1), ("Ann", 4.0, 9.75)]
@@ -276,6 +278,14 @@ def test_a_block_that_fails_costs_only_its_own_turns(cli, monkeypatch):
     line = one_line_error(cli(*COMMAND, *HALVES, "--block-seconds", 6, "--whole"))
     assert "not written (Ann from 0.50 to 3.00 s" in line and line.endswith("it is singular")
     assert "Ann.wav" not in {path.name for path in times()} and Path("out/meeting/Cy.wav").exists()
+
+
+def test_a_second_writer_and_a_full_disk_get_a_line(cli):
+    with owning(Path("out/meeting")):
+        assert "another process" in one_line_error(elsewhere(lambda: cli(*COMMAND, *HALVES, "--overwrite")))
+    with little_room(5000):
+        assert "the disk is full" in one_line_error(cli(*COMMAND, *HALVES))
+    assert cli(*COMMAND, *HALVES)[0] == 0 and not list(Path("out").rglob(".*"))
 
 
 def dead_and_duplicate(mixture):

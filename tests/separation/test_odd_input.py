@@ -67,6 +67,8 @@ def test_ordinary_sound_is_left_as_it_is(model):
     [
         (lambda row: late(row, 4000), r"is 250 ms \(400\d samples\) late"),
         (lambda row: np.roll(row, -800), "is 50 ms .* early"),
+        (lambda row: np.r_[row[:20000], np.roll(row[20000:], 800)], "slips by 50 ms"),
+        (lambda row: row * np.repeat([1, 0.1], RATE), "changes its level by (19|20) dB"),
         (lambda row: row.clip(-0.03, 0.03), "is clipped in"),
         (lambda row: row * ~MIDDLE, "drops out for 0.5 s"),
         (lambda row: row + MIDDLE * 0.2 * hiss(len(row), seed=2), "has noises of its own for 0.[2-5] s"),

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,8 +8,10 @@ import pytest
 from lightning_sep.audio import io
 from lightning_sep.data.layouts.chime_targets import IMAGES
 from lightning_sep.data.opening import open_corpus
+from lightning_sep.ownership import owning
 from lightning_sep.simulation.material import find_clips
 from tests.support import one_line_error, voice, write_track
+from tests.test_ownership import elsewhere, little_room
 
 SMALL = ["--room", "3x3x2.5,4x4x3", "--rt60", "0.15", "--noise-places", 3, "--rooms", 1]
 
@@ -164,3 +167,38 @@ def test_talkers_stand_at_drawn_angles(simulate, tmp_path):
     simulate("--array", "circle4", "--talkers", 2, "--apart", "100,120", "--train", 1, "--valid", 0, "--test", 0)
     first, second = np.array(scenes(tmp_path / "out")[0]["positions"])
     assert 100 <= np.degrees(np.arccos(first @ second)) <= 120
+
+
+ONE = ["--rt60", 0, "--test", 1, "--train", 0, "--valid", 0]
+
+
+def test_the_output_may_be_a_link_or_the_working_directory_and_litter_goes(simulate, tmp_path, monkeypatch):
+    for litter in ("disk/lost+found", "disk/.0123456789ab.partial/test", ".simulating-abcd1234/corpus"):
+        (tmp_path / litter).mkdir(parents=True)
+    (tmp_path / "link").symlink_to("disk")
+    monkeypatch.chdir(tmp_path / "link")
+    assert len(simulate(*ONE, out="link").tracks("test")) == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["array.yaml", "lost+found", "scenes.json", "test"]
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_corpus_that_was_killed_while_it_moved_into_place_is_finished(simulate, tmp_path):
+    simulate(*ONE)
+    (tmp_path / "out/.finished").mkdir()
+    for name in ("test", "scenes.json"):
+        (tmp_path / "out" / name).rename(tmp_path / "out/.finished" / name)
+    assert len(simulate(*ONE).tracks("test")) == 1 and not (tmp_path / "out/.finished").exists()
+
+
+def test_a_second_writer_and_a_full_disk_get_a_line(simulate, tmp_path):
+    with owning(tmp_path / "out"):
+        assert "another process" in elsewhere(lambda: simulate(*ONE, status=1))
+    with little_room():
+        assert "the disk is full" in simulate(*ONE, status=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_each_talker_has_a_transcript(simulate, tmp_path):
+    simulate(*ONE, "--talkers", 2)
+    said = [path.read_text() for path in sorted(tmp_path.glob("out/test/*/speech?.txt"))]
+    assert said == [f"says {name[:-4]}\n" for name in scenes(tmp_path / "out")[0]["speech"]]

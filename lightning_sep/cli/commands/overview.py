@@ -10,11 +10,14 @@ from lightning_sep.cli.commands.options import Device, Devices, Imports
 from lightning_sep.models import MODELS
 
 
-def demo(out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo")) -> None:
+def demo(
+    out: Annotated[Path, Option(help="Where the demo writes everything.")] = Path("demo"),
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a finished demo.")] = False,
+) -> None:
     """Separate a real song, fine-tune to its four stems, and write a report."""
     from lightning_sep.demo import run_demo
 
-    run_demo(out)
+    run_demo(out, overwrite)
 
 
 def doctor(

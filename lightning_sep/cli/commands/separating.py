@@ -39,7 +39,7 @@ def separate(
         str | None,
         Option(
             metavar="TEMPLATE",
-            help="Below OUT, with {track}, {trackext}, {stem} and {ext}. Default: {track}/{stem}.{ext}",
+            help="Below OUT, with {folder}, {track}, {trackext}, {stem} and {ext}. Default: {track}/{stem}.{ext}",
         ),
     ] = None,
     audio_track: Annotated[
@@ -58,6 +58,7 @@ def separate(
         bool, Option("--skip-existing", help="Pass over inputs whose stems exist. With --turns, that is the default.")
     ] = False,
     devices: Devices = None,
+    mirror: Annotated[bool, Option("--mirror", help="Keep the inputs' folders below OUT.")] = False,
 ) -> None:
     """Separate audio files, sets of NAME.CH1.wav and on, folders or corpora into stems.
 
@@ -71,9 +72,10 @@ def separate(
         refuse("only for a meeting; give --turns too", {"--whole": whole, "--recording": recording})
         options = split, kaldi, kind, block_seconds, estimates, two_stems, filename, audio_track
         work = partial(separate_files, inputs, model, out, overwrite, device, *options, skip_existing=skip_existing)
+        work = partial(work, mirror=mirror)
     else:
         unused = {"--estimates": estimates, "--split": split, "--two-stems": two_stems, "--filename": filename}
-        refuse("not for use with --turns", unused)
+        refuse("not for use with --turns", unused | {"--mirror": mirror})
         work = partial(separate_meetings, inputs, turns=turns, out=out, whole=whole, kaldi=kaldi, kind=kind)
         work = partial(work, recording=recording, audio_track=audio_track, block_seconds=block_seconds)
         work = partial(work, overwrite=overwrite, device=device, **{"model": model} if model else {})
