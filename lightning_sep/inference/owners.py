@@ -30,10 +30,13 @@ class Stamp(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> "Stamp | None":
         """None for a file that is missing, is another program's or is from an earlier release."""
-        with contextlib.suppress(OSError), path.open("rb") as file:
-            if match := re.search(rb"lightning-sep \(audio (\w+), system (\w+)\)", file.read(4096)):
-                return cls(match[1].decode(), match[2].decode())
-        return None
+        head = b""
+        with contextlib.suppress(OSError):
+            if path.is_file():
+                with path.open("rb") as file:
+                    head = file.read(4096)
+        match = re.search(rb"lightning-sep \(audio (\w+), system (\w+)\)", head)
+        return cls(match[1].decode(), match[2].decode()) if match else None
 
 
 class Digest:

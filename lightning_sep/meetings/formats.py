@@ -173,10 +173,15 @@ def _check_commas(entries: list[Entry]) -> None:
             raise entry.error(f"'{time}' may have a decimal comma, but other times have a point; write all with one")
 
 
+def _is_numbered(line: str) -> bool:
+    """A row that begins with a talker called "#1" is no comment."""
+    return re.match(r"#\d+[,;\t]", line) is not None
+
+
 def _from_table(path: Path, text: str) -> list[Entry] | None:
     """Audacity's labels, which are start, end and talker; or any columns under a header that names them."""
     marks = (match[1] for _, line in _lines(text) if (match := re.match(r"[\d.,:]+([\t; ]) *[\d.,:]+\1", line)))
-    rows = tables.rows_of(text, path, separator=(mark := next(marks, None)))
+    rows = tables.rows_of(text, path, separator=(mark := next(marks, None)), is_row=_is_numbered)
     rows = [row for row in rows if row[0] != "\\"]  # the frequencies of the label above
 
     def columns(row: tables.Row) -> dict[str, int]:

@@ -123,7 +123,7 @@ def test_a_bad_file_gets_one_line_and_the_rest_go_on(separate, tmp_path, name, c
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
-def test_an_interrupted_run_leaves_no_half_written_stem(trained, tmp_path, number):
+def test_an_interrupted_run_leaves_no_half_written_stem(separate, trained, tmp_path, number):
     write_track(tmp_path, {"long": np.tile(SONG, 900)})
     command = [*COMMAND, "separate", "long.wav", "--model", trained, "--out", "out", "--block-seconds", "1"]
     with subprocess.Popen(command, cwd=tmp_path) as process:
@@ -133,3 +133,5 @@ def test_an_interrupted_run_leaves_no_half_written_stem(trained, tmp_path, numbe
         process.send_signal(number)
     left = [path.name for path in tmp_path.glob("out/*/*")]
     assert all(name.startswith(".") for name in left) if number == signal.SIGKILL else not left
+    write_track(tmp_path, {"long": SONG})
+    assert separate(tmp_path / "long.wav")[0] == 0 and not list(tmp_path.glob("out/**/.*"))

@@ -188,3 +188,8 @@ def test_turns_from_a_pipe_are_read_whole():
     os.close(writing)
     assert read_turns(f"/dev/fd/{reading}") == BARE
     os.close(reading)
+
+
+def test_numbered_talkers_are_no_comments_and_names_lose_their_colours(tmp_path):
+    (tmp_path / "a.csv").write_text("speaker,start,end\n#1,0,1\n# note\n\x1b[32mAnn\x1b[0m,1,2\nBob,2,3\n")
+    assert [turn.talker for turn in read_turns(tmp_path / "a.csv")] == ["#1", "Ann", "Bob"]

@@ -30,6 +30,10 @@ class Fault:
     spoils: bool = False
 
 
+def _rows(marked: np.ndarray) -> list[int]:
+    return np.flatnonzero(marked).tolist()
+
+
 def _phat(first: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Spectra (..., frequency) -> whitened cross-correlations (..., lag), in units of their RMS, with lag 0 midway."""
     cross = others * first.conj()
@@ -119,7 +123,7 @@ class Timing:
         return cls(late.astype(int), inverted, drift, slip)
 
     def faults(self, sample_rate: int) -> list[Fault]:
-        found = [Fault(channel, "inverted", "is inverted") for channel in np.flatnonzero(self.inverted).tolist()]
+        found = [Fault(channel, "inverted", "is inverted") for channel in _rows(self.inverted)]
         for channel, (late, drift) in enumerate(zip(self.late.tolist(), self.drift.tolist(), strict=True)):
             if late:
                 offset = f"{1000 * abs(late) / sample_rate:.0f} ms ({abs(late)} samples)"
@@ -182,17 +186,17 @@ def strangers(samples: np.ndarray, sample_rate: int, related: np.ndarray) -> lis
     labels = connected_components(related | (courses @ courses.T > 0.4), directed=False)[1]
     lively = levels.std(axis=2).mean(axis=1)  # of two groups of one size, the one that hears more than a hiss
     usual = labels == np.bincount(labels, 1 + 1e-4 * lively).argmax()
-    found = [Fault(each, "unrelated", "has little in common with the others", True) for each in np.flatnonzero(~usual)]
+    found = [Fault(each, "unrelated", "has little in common with the others", True) for each in _rows(~usual)]
     seconds = np.array_split(levels, samples.shape[1] // sample_rate, axis=2)
     floors = np.stack([np.quantile(each, 0.2, axis=2) for each in seconds], axis=2)
-    for channel in np.flatnonzero(usual) if usual.sum() > 1 else ():
+    for channel in _rows(usual) if usual.sum() > 1 else ():
         others = usual & (np.arange(len(levels)) != channel)
         bursts = np.count_nonzero((levels[channel] - levels[others].max(axis=0) > _LOUDER).sum(axis=0) > 1)
         step = np.ptp(floors[channel] - np.median(floors[others], axis=0), axis=1).min()
         if step > _STEP and floors[channel].std() > np.median(floors[others].std(axis=(1, 2))) + 1:
             found.append(Fault(channel, "level", f"changes its level by {step:.0f} dB", spoils=True))
         elif bursts >= 3 and lively[others].max() < _FLAT:  # these are no bursts, but what the others miss
-            found += [Fault(each, "hiss", "is drowned in a hiss", spoils=True) for each in np.flatnonzero(others)]
+            found += [Fault(each, "hiss", "is drowned in a hiss", spoils=True) for each in _rows(others)]
         elif bursts >= 3 and step <= _STEP:
             found.append(Fault(channel, "bursts", f"has noises of its own for {bursts * _FRAME:.1f} s", spoils=True))
     return found
