@@ -43,7 +43,7 @@ def test_each_track_counts_once_on_two_ranks():
         command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=120, check=True
     )
     scores = [np.median(ls.bss_sdr(references, estimates, RATE), axis=-1) for estimates, references in tracks()]
-    np.testing.assert_allclose(json.loads(done.stdout), [np.median(scores, axis=0), scores[0]])
+    np.testing.assert_allclose(json.loads(done.stdout.splitlines()[-1]), [np.median(scores, axis=0), scores[0]])
 
 
 def test_significance_is_bonferroni_corrected():

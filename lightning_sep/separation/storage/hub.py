@@ -58,7 +58,8 @@ def _one_line(reference: Reference, downloading: bool = True) -> Iterator[None]:
     except Exception as error:  # the client lets its HTTP library's errors through, and that library differs by version
         if isinstance(error, OSError) and error.filename:
             raise
-        if not downloading or isinstance(error, errors.LocalEntryNotFoundError):
+        refused = "client has been closed" in str(error)  # how early 1.x versions fail when they try again
+        if not downloading or refused or isinstance(error, errors.LocalEntryNotFoundError):
             raise LightningSepError(
                 f"{reference}: the hub cannot be reached and there is no cached copy; check the network, {elsewhere}"
             ) from None

@@ -74,7 +74,7 @@ def test_auto_warns_once_and_falls_back_but_a_named_backend_does_not(launches, m
     inputs = scene(bins=1, frames=9)
     with pytest.warns(LightningSepWarning, match="ptxas has failed\\)|differ from") as warned:
         found = [ls.MultichannelEM()(*inputs) for _ in range(2)]
-    assert len(warned) == 1
+    assert [each.category for each in warned].count(LightningSepWarning) == 1
     assert all(torch.equal(images, ls.MultichannelEM(backend="torch")(*inputs)) for images in found)
     if fault == "compiling":
         with pytest.raises(RuntimeError, match="ptxas"):
