@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from lightning_sep.settings import Registry
 
 # Taken as typed: Hydra's grammar would trip over the commas, brackets and spaces in folder names.
-PATH_KEYS = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
+PATH_KEYS: tuple[str, ...] = ("run_dir", "data.root", "data.cache_dir", "data.chime.images_root")
+PATH_KEYS += ("data.unlabelled", "data.turns", "data.labels")
 _VERBATIM = ("config",)  # a path, or a file on the hub
 
 

@@ -19,7 +19,7 @@ ORDERS = {  # in each folder, a part imports only those before it. The folder's 
     "": "audio spatial networks metrics data simulation models separation adapting inference meetings evaluation "
     "reporting training exporting doctor demo cli",
     "spatial": "em array fitted",
-    "training": "optimization modules callbacks tracking config run launch",
+    "training": "optimization modules callbacks tracking unlabelled config run launch",
 }
 RELEASED = [line.split() for line in (ROOT / "tests/formats/v1/names.txt").read_text().splitlines()]
 

@@ -43,6 +43,8 @@ class SeparationDataModule(LightningDataModule):
     `reference` is that microphone. conf/data/default.yaml explains the arguments.
     """
 
+    remixed = False  # whether validation is on remixes of a teacher's labels, and so not on references
+
     @checked
     def __init__(
         self,
@@ -73,10 +75,7 @@ class SeparationDataModule(LightningDataModule):
         super().__init__()
         cache_dir = cache_dir.expanduser() if cache_dir else default_cache_dir()
         reading = {"layout": layout, "missing": missing, "channel_stems": channel_stems}
-        self.corpus = open_corpus(root, sources, chime, cache_dir, **reading)
-        for doubt in filter(None, [*self.corpus.doubts, self.corpus.remainder_doubt(reference)]):
-            warn(doubt)
-        self.sources = self.corpus.sources
+        self._open(root, sources, chime, cache_dir, reference, **reading)
         self.augmentation = augment if isinstance(augment, Augmentation) else Augmentation(**augment or {})
         if utterances and any(self.augmentation.settings.values()):
             raise LightningSepError("data.utterances are used as they are; data.augment needs data.utterances=false")
@@ -114,6 +113,25 @@ class SeparationDataModule(LightningDataModule):
             self._shares = (pools.shared_out if self._is_pooled else share_out)(self.train_tracks, shares)
         self._cores: int | None = None  # known once the ranks have met
         self.share = 0  # which of the `shares` is trained on
+
+    def _open(self, root: Any, sources: Any, chime: Any, cache: Path, reference: int | None, **reading: Any) -> None:
+        self.corpus = open_corpus(root, sources, chime, cache, **reading)
+        for doubt in filter(None, [*self.corpus.doubts, self.corpus.remainder_doubt(reference)]):
+            warn(doubt)
+        self.sources = self.corpus.sources
+
+    def describe(self) -> list[str]:
+        """What was found, in a few lines."""
+        songs, minutes = len({t.name for t in self.train_tracks}), sum(t.duration for t in self.train_tracks) / 60
+        lines = [
+            f"{self.corpus.layout}: {', '.join(self.sources)}; {self.channels} ch, {self.sample_rate} Hz; "
+            f"tracks: {songs} training ({minutes:.1f} min), {len(self.valid_tracks)} validation"
+        ]
+        if reading := self.corpus.reading():
+            lines.append(f"Read as: {'; '.join(reading)}")
+        if at := self.reference:
+            lines.append(f"The sources are known at one microphone, so training and scoring are at reference={at}")
+        return lines
 
     def _check_sizes(self, seconds: float, passes: float, excerpts: int | None) -> None:
         """Refuse what would exhaust the memory, or never end."""

@@ -25,12 +25,13 @@ def validation_tables(provenance: dict[str, Any], run: Path | None) -> list[Tabl
     if stages:
         unknown = "not recorded; by default, BSS Eval v3 over whole tracks, as the median over tracks"
         rows = [[s["name"], s["monitor"], s.get("method", unknown), s["steps"], float(s["best"])] for s in stages]
-        method = "Each network's best score on the validation tracks, by which its weights were chosen."
-        tables.append(Table("Training", method, ["network", "score", "method", "steps", "best"], rows))
+        method = "The validation score of the weights that were kept for each network."
+        tables.append(Table("Training", method, ["network", "score", "method", "steps", "value"], rows))
     if run and (file := run / "validation.json").is_file():
         scores = {when: found for when, found in json.loads(read_text(file)).items() if when in ("before", "after")}
-        kind = "SI-SDR" if stages and "si_sdr" in stages[-1]["monitor"] else "SDR"
-        sources = next(iter(scores.values()), {})
+        monitor = stages[-1]["monitor"] if stages else ""
+        kind = "Agreement with its own labels" if "agreement" in monitor else "SI-SDR" if "/si_" in monitor else "SDR"
+        sources = list(scores.get("after") or scores.get("before") or ())
         rows = [[source, *(float(each[source]) for each in scores.values())] for source in sources]
         method = f"{kind} in dB over whole tracks, as the median over the validation tracks."
         tables.append(Table("Fine-tuning", method, ["source", *(f"{when} tuning" for when in scores)], rows))

@@ -23,7 +23,7 @@ def serialized(program: ExportedProgram, sizes: Sizes, sample_rate: int) -> byte
     from onnxscript.function_libs.torch_lib.ops.core import aten_gru, aten_lstm
 
     found = torch.onnx.export(
-        trace(InPlanes(program.module()), sizes, sample_rate),  # type: ignore[arg-type]
+        trace(InPlanes(program.module()), sizes, sample_rate),
         input_names=["mixture"],
         output_names=["stems"],
         custom_translation_table={operators.LSTM: aten_lstm, operators.GRU: aten_gru},

@@ -129,7 +129,7 @@ def _alike(function: Callable[..., Any], arguments: Any, joining: bool) -> Any:
             value = value.to_real() if isinstance(value, torch.dtype) else value
             return getattr(value, name) if isinstance(value, Planes) else value
 
-        given, named = map_aggregate(arguments, take)  # type: ignore[misc]
+        given, named = map_aggregate(arguments, take)
         return function(*given, **named)
 
     real, imag = plane("real"), plane("imag")

@@ -70,7 +70,7 @@ def without_kernels(separator: Separator) -> Separator:
     chain.spatial, chain.front_stages = copy.deepcopy((chain.spatial, chain.front_stages))
     for part in (chain.spatial, *chain.front_stages):
         if "backend" in getattr(part, "settings", {}):
-            part.backend = "torch"  # type: ignore[attr-defined]
+            part.backend = "torch"
     return chain
 
 

@@ -34,6 +34,8 @@ def finetune(
 
     \b
     lightning-sep finetune MODEL data.root=ROOT run_dir=DIR
+
+    lightning-sep finetune MODEL data.unlabelled=FOLDER run_dir=DIR
     Takes train's settings, and:
       'model.heads={lead:vocals,rhythm:[drums,bass]}'  where each head starts
       'optimizer.freeze=[encoder]', optimizer.rates.output=1e-3  for parts

@@ -9,6 +9,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import Tensor
 
 from lightning_sep.aliases import forwarding
 from lightning_sep.errors import Interrupted, LightningSepError, RunStopped, first_line
@@ -42,9 +43,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class BestWeights(ModelCheckpoint):
-    """Keeps `best.ckpt`, and remembers its score even if the run directory is moved."""
+    """Keeps `best.ckpt`, and remembers its score even if the run is moved. With `last`, it is the latest."""
 
-    def __init__(self, folder: Path, monitor: str) -> None:
+    def __init__(self, folder: Path, monitor: str, last: bool = False) -> None:
         super().__init__(
             folder,
             "best",
@@ -54,7 +55,10 @@ class BestWeights(ModelCheckpoint):
             save_on_train_epoch_end=False,
             enable_version_counter=False,
         )
-        self.path = Path(str(self.dirpath)) / "best.ckpt"
+        self.path, self.last = Path(str(self.dirpath)) / "best.ckpt", last
+
+    def check_monitor_top_k(self, trainer: Trainer, current: Tensor | None = None) -> bool:
+        return (self.last and current is not None) or super().check_monitor_top_k(trainer, current)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best_model_score": self.best_model_score}

@@ -19,6 +19,7 @@ from lightning_sep.training.cluster import gather
 from lightning_sep.training.modules.batches import alike, validate
 
 _CLIP_SECONDS = 6
+AGREEMENT = "how near the stems of remixed labels come to those labels, not to the truth"
 
 
 class SeparationScores(Callback):
@@ -47,7 +48,7 @@ class SeparationScores(Callback):
         self.clips: list[tuple[str, dict[str, np.ndarray]]] = []  # of this rank's first `examples` tracks
         self.tracks: list[tuple[str, dict[str, list[float]]]] = []  # of the last epoch: name, {score: per source}
         self._dropped: dict[str, list[int]] = {}
-        self._has_warned = False
+        self._has_warned = self._remixed = False
 
     def counted(self, sources: Sequence[str]) -> list[int]:
         """The indices of the sources in the means. A corpus need not have a noise to leave out."""
@@ -57,17 +58,26 @@ class SeparationScores(Callback):
             raise LightningSepError("scores.leave_out: leaves no source to score")
         return counted
 
-    def names(self, sources: Sequence[str]) -> list[str]:
+    @staticmethod
+    def named(score: str, remixed: bool) -> str:
+        """A score against remixes of the model's own labels says nothing of the truth, so it is not called SDR."""
+        if not remixed:
+            return score
+        return score.replace("sdr", "agreement") if "sdr" in score else f"agreement_{score}"
+
+    def names(self, sources: Sequence[str], remixed: bool = False) -> list[str]:
         """What is logged for validation."""
         self.counted(sources)
         scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
-        return [f"val/{score}{suffix}" for score in scores for suffix in ["", *(f"/{name}" for name in sources)]]
+        suffixes = ["", *(f"/{name}" for name in sources)]
+        return [f"val/{self.named(score, remixed)}{suffix}" for score in scores for suffix in suffixes]
 
     def method(self, logged: str, sources: Sequence[str], tracks: str = "tracks") -> str:
         """How one of `names` is taken."""
         _, score, *source = logged.split("/", 2)
         without = "".join(f", without {name}" for name in self.leave_out if name in sources)
         kind = "SI-SDR, whole track" if score == "si_sdr" else self.protocol
+        kind = AGREEMENT if "agreement" in score else kind
         return f"{kind}; median over {tracks}, " + (f"for {source[0]}" if source else f"mean over sources{without}")
 
     @property
@@ -91,7 +101,10 @@ class SeparationScores(Callback):
             start = max(0, waveform.shape[-1] - _CLIP_SECONDS * separator.sample_rate) // 2
             signals = {"mixture": waveform}
             for source, stem, reference in zip(separator.sources, stems, references, strict=True):
-                signals |= {f"{source}_estimate": stem, f"{source}_reference": reference}
+                signals |= {
+                    f"{source}_estimate": stem,
+                    f"{source}_{'label' if self._remixed else 'reference'}": reference,
+                }
             span = slice(start, start + _CLIP_SECONDS * separator.sample_rate)
             self.clips.append((name, {role: signal[:, span].cpu().numpy().copy() for role, signal in signals.items()}))
         scores = score(stems, self.metrics)
@@ -99,6 +112,7 @@ class SeparationScores(Callback):
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks, self.clips, self._dropped = [], [], {}
+        self._remixed = getattr(getattr(trainer, "datamodule", None), "remixed", False)
 
     def on_validation_batch_end(
         self,
@@ -125,7 +139,8 @@ class SeparationScores(Callback):
                 own, references = alike(separator, stems[:1], track["sources"])
                 order = best_order(own, references, unlikeness if "si_sdr" in self.metrics else log_error, movable)
                 stems = reordered(stems, order.expand(len(stems), -1))
-            self.tracks.append((name, self._score(separator, name, track, stems)))
+            scores = self._score(separator, name, track, stems)
+            self.tracks.append((name, {self.named(score, self._remixed): each for score, each in scores.items()}))
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks = sorted((track for part in gather(trainer, self.tracks) for track in part), key=lambda t: t[0])
@@ -136,13 +151,15 @@ class SeparationScores(Callback):
             warn(f"in validation, {note}")
         separator = pl_module.separator
         assert isinstance(separator, Separator)
+        if clips := getattr(getattr(trainer, "datamodule", None), "label_clips", None):
+            self.clips += clips(self.examples)
         prefix = "test" if trainer.testing else "val"
         for score in self.tracks[0][1]:
             medians = median(np.array([scores[score] for _, scores in self.tracks]), axis=0)
             values = {f"/{source}": value for source, value in zip(separator.sources, medians, strict=True)}
             for suffix, value in {"": mean(medians[self.counted(separator.sources)]), **values}.items():
                 # Every rank has the same value, which the maximum leaves exact.
-                shown = score in ("sdr", "si_sdr") and not suffix
+                shown = score in ("sdr", "si_sdr", "agreement", "si_agreement") and not suffix
                 pl_module.log(
                     f"{prefix}/{score}{suffix}", float(value), prog_bar=shown, sync_dist=True, reduce_fx="max"
                 )

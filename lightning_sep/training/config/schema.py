@@ -22,6 +22,7 @@ from lightning_sep.training.config.launchers import LAUNCHERS
 from lightning_sep.training.modules.base import MODULES
 from lightning_sep.training.optimization.optimizers import OPTIMIZERS, Schedule
 from lightning_sep.training.tracking.log import LOGGERS
+from lightning_sep.training.unlabelled.datamodule import UNLABELLED
 
 Config = dict[str, Any]
 Schema = dict[str, Any]  # {key: a type, or the Schema of a section}
@@ -81,6 +82,7 @@ def schema_for(config: Config) -> Schema:
         "callbacks": dict[str, dict[str, Any] | None] | None,
         "data": {
             **_arguments(SeparationDataModule, "seed", "reference"),
+            **UNLABELLED,
             "augment": _arguments(Augmentation),
             "chime": None if chime is None else _arguments(Selection),
         },
@@ -122,6 +124,7 @@ def schema_for(config: Config) -> Schema:
             "every_n_steps": Size,
             "every_minutes": Positive | None,
             "monitor": str,
+            "keep": Literal["best", "last"],
             "average": Fraction | None,
         },
         "early_stopping": {"monitor": str, "patience": Size | None, "min_delta": NonNegative},

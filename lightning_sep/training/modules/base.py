@@ -209,7 +209,7 @@ class SeparationModule(ChoosingModule):
 
     def on_train_start(self) -> None:
         data: Any = getattr(self.trainer, "datamodule", None)
-        names = {track.name for track in getattr(data, "train_tracks", [])}
+        names = {track.name for track in getattr(data, "heard_tracks", getattr(data, "train_tracks", []))}
         provenance = self.separator.provenance
         provenance["training_tracks"] = sorted(names.union(provenance.get("training_tracks", [])))
         if hasattr(data, "audio_digests"):

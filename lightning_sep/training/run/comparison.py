@@ -38,8 +38,12 @@ def validation_sdr(
     return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
 
 
-def describe_scores(when: str, scores: dict[str, float], new: Sequence[str] = (), invariant: bool = False) -> str:
+def describe_scores(
+    when: str, scores: dict[str, float], new: Sequence[str] = (), invariant: bool = False, remixed: bool = False
+) -> str:
     values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
+    if remixed:
+        return f"Agreement with the labels {when} (dB; median over remixes, not against the truth): {values}"
     return f"Validation {'SI-' * invariant}SDR {when} (dB; whole track, median over tracks): {values}"
 
 
@@ -72,7 +76,7 @@ class BeforeAndAfter(Callback):
 
     def show(self, when: str) -> None:
         if scores := self._kept().get(when):
-            say(describe_scores(when, scores, self.new if when == "before" else (), self.invariant))
+            say(describe_scores(when, scores, self.new if when == "before" else (), self.invariant, self.data.remixed))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         start, self.start, self._fitting = self.start, None, trainer

@@ -114,6 +114,8 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
         text for text in overrides if not text.lstrip("+").startswith(("experiment=", "config=", "sample_rate="))
     ]
     base |= escaped(_inherited(parent, model, found, base))
+    if (unlabelled := given.get("data.unlabelled") or base["data"].get("unlabelled")) and "experiment" not in given:
+        base = _merged(base, group_file("finetuning", "unlabelled")["always"])
     if parent.channels and "experiment" not in given:
         base["data"]["augment"] |= {key: 0.0 for key in AGAINST_GEOMETRY if base["data"]["augment"].get(key)}
     base["parent"] |= {"sample_rate": rate} if rate else {}
@@ -123,7 +125,7 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
     if recipe:
         base["model"]["module"] = recipe["always"]["model"]["module"]
     config, heads = compose(overrides, base), None
-    if sources := _sources(config["data"]):
+    if sources := _sources(config["data"]) if config["data"].get("root") else None:
         guesses = _guesses(config, parent, sources)
         heads = plan_heads({**config, "parent": guesses}, parent, sources)
         if heads.regrouped and not config["model"].get("heads") and _asks_for_a_cost_per_head(config, given):
@@ -139,6 +141,10 @@ def compose_finetuning(model: str | Path, overrides: Sequence[str]) -> Config:
                 base["model"][key] = {"name": "end_to_end", "through_spatial": False}
     if heads and parent.unordered and "permute" in setting_names(MODULES[base["model"]["module"]["name"]]):
         base["model"]["module"] = {**base["model"]["module"], "permute": escaped(unordered_after(parent, heads))}
+    if unlabelled and not config["data"].get("root"):
+        base["checkpoint"]["keep"] = "last"  # the agreement stops rising long before the true scores do
+        for section in ("checkpoint", "early_stopping"):
+            base[section]["monitor"] = base[section]["monitor"].replace("sdr", "agreement")
     return compose(overrides, base)
 
 

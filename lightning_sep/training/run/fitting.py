@@ -61,7 +61,7 @@ def fit_stage(
     )
     if trainable < total:
         say(f"  {trainable / 1e6:.2f} M of them are trained")
-    best = BestWeights(folder, config["checkpoint"]["monitor"])
+    best = BestWeights(folder, config["checkpoint"]["monitor"], config["checkpoint"].get("keep") == "last")
     resume = ResumePoint(folder, config["checkpoint"]["every_n_steps"], config["checkpoint"].get("every_minutes"))
     scores = SeparationScores(**config["scores"], examples=log.examples)
     callbacks = [

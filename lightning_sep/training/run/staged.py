@@ -38,6 +38,7 @@ from lightning_sep.training.run.strategies import check_strategy_and_profiler
 from lightning_sep.training.run.trainer import build_trainer, quiet_lightning
 from lightning_sep.training.signals import Signals
 from lightning_sep.training.tracking.log import LOGGERS
+from lightning_sep.training.unlabelled.datamodule import UNLABELLED, UnlabelledDataModule
 
 
 class Run:
@@ -46,18 +47,19 @@ class Run:
     """
 
     def __init__(self, config: Config) -> None:
-        for key, value in (("data.root", config["data"].get("root")), ("run_dir", config["run_dir"])):
+        audio = config["data"].get("root") or config["data"].get("unlabelled")
+        for key, value in (("data.root", audio), ("run_dir", config["run_dir"])):
             if value is None:
                 raise LightningSepError(f"give {key}=PATH")
         plugins.load(config.get("imports"))  # a SLURM task gets the settings, not the command line
         self.config = config
         self.folder = RunDir(Path(config["run_dir"]).expanduser())
-        self.data = SeparationDataModule(**config["data"], seed=config["seed"], reference=config.get("reference"))
+        parent = load_parent(config["parent"]) if config.get("parent") else None
+        self.data = self._open_data(parent)
         self.log = LOGGERS.build(config["logger"], run_dir=self.folder.path)
         self.signals = Signals()
 
         # The finished chain. It has weights only when fine-tuning: those that the stages start from.
-        parent = load_parent(config["parent"]) if config.get("parent") else None
         self.heads = plan_heads(config, parent, self.data.sources) if parent else None
         self._trained_networks = len(parent.networks) if parent else 0
         # A run that recorded no channels is from before networks were given them.
@@ -75,7 +77,7 @@ class Run:
                 start,
                 self.heads.new,
                 self.signals,
-                "si_sdr" in config["checkpoint"]["monitor"],
+                "/si_" in config["checkpoint"]["monitor"],
             )
         else:
             with torch.device("meta"):
@@ -83,9 +85,20 @@ class Run:
         self.stages = plan(self.outline, config["model"].get("layerwise", False))
         self._check_training()
 
+    def _open_data(self, parent: Separator | None) -> SeparationDataModule:
+        settings = {**self.config["data"], "seed": self.config["seed"], "reference": self.config.get("reference")}
+        own = {key: value for key in UNLABELLED if (value := settings.pop(key, None))}
+        if not own:
+            return SeparationDataModule(**settings)
+        if "unlabelled" not in own:
+            raise LightningSepError(f"data.{next(iter(own))}: is for the recordings of data.unlabelled=FOLDER")
+        if parent is None:
+            raise LightningSepError("data.unlabelled needs a trained model to label it; it is for finetune")
+        return UnlabelledDataModule(parent, **{"labels": self.folder.path / "labels", **own}, **settings)
+
     def _check_training(self) -> None:
         config, trainer = self.config, self.config["trainer"]
-        logged = ["val/loss", *SeparationScores(**config["scores"]).names(self.data.sources)]
+        logged = ["val/loss", *SeparationScores(**config["scores"]).names(self.data.sources, self.data.remixed)]
         for section in ("checkpoint", "early_stopping"):
             if config[section]["monitor"] not in logged:
                 raise unknown(f"{section}.monitor", config[section]["monitor"], logged)
@@ -169,18 +182,11 @@ class Run:
         }
 
     def _introduce(self) -> None:
-        data, songs = self.data, len(self.describe_data()["training_tracks"])
-        minutes = sum(track.duration for track in data.train_tracks) / 60
-        say(
-            f"{data.corpus.layout}: {', '.join(data.sources)}; {data.channels} ch, {data.sample_rate} Hz; "
-            f"tracks: {songs} training ({minutes:.1f} min), {len(data.valid_tracks)} validation"
-        )
-        if reading := data.corpus.reading():
-            say(f"Read as: {'; '.join(reading)}")
-        if data.reference:
-            say(f"The sources are known at one microphone, so training and scoring are at reference={data.reference}")
-        if "sdr" in (scores := SeparationScores(**self.config["scores"])).metrics:
-            say(f"val/sdr is in dB: {scores.method('val/sdr', data.sources)}")
+        data, scores = self.data, SeparationScores(**self.config["scores"])
+        say("\n".join(data.describe()))
+        if "sdr" in scores.metrics:
+            logged = f"val/{scores.named('sdr', data.remixed)}"
+            say(f"{logged} is in dB: {scores.method(logged, data.sources)}")
         if self.heads:
             terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
