@@ -128,7 +128,8 @@ def evaluate_turns(
             introduce(separator)
             output = TurnOutput(folder, overwrite=overwrite)
             job = Job(separator, meetings, output, problems.report, block_seconds, own)
-            system = {"model": digest_of(separator), **({"code": code} if (code := code_digest(separator)) else {})}
+            code = code_digest(separator)
+            system = {"model": digest_of(separator, code=False), **({"code": code} if code else {})}
         return job, TurnEvaluation(meetings, Path(references), Path(out), system, device=place, **options)
 
     job, evaluation = prepared(own, prepare)

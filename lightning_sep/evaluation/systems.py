@@ -82,7 +82,7 @@ class Model(System):
     def identity(self) -> dict[str, Any]:
         description = self.separator.describe()
         return {
-            "model": digest_of(self.separator),
+            "model": digest_of(self.separator, code=False),
             "spatial": _plain(description["spatial"]),
             "refiners": len(description["refiners"]),
         }

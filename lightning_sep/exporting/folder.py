@@ -39,7 +39,7 @@ def _run_of(model: str | Path | Separator) -> Path | None:
 
 def _scored(folder: str | Path, separator: Separator) -> Results:
     results = Results.load(folder)
-    if results.setup.get("system", {}).get("model") != digest_of(separator):
+    if results.setup.get("system", {}).get("model") != digest_of(separator, code=False):
         raise LightningSepError(f"{folder}: holds the scores of another model, or of other settings")
     if len(results.tracks) < len(results.track_names):
         raise LightningSepError(f"{folder}: is unfinished; run its evaluate again")

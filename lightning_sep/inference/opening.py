@@ -56,14 +56,14 @@ def spatial_settings(current: dict[str, Any], given: dict[str, Any], *others: st
     return spatial
 
 
-def digest_of(separator: Separator) -> str:
-    """Differs between chains whose settings, weights or own code differ."""
+def digest_of(separator: Separator, code: bool = True) -> str:
+    """Differs between chains whose settings, weights or own `code` differ. Results record that code apart."""
     try:
         settings = json.dumps(separator.describe(), sort_keys=True)
     except (LightningSepError, TypeError):  # a part that is not registered can still separate
         settings = repr(separator)
     digest = hashlib.sha256(settings.encode())
-    digest.update((code_digest(*separator.parts) or "").encode())
+    digest.update(((code and code_digest(*separator.parts)) or "").encode())
     for tensor in separator.state_dict().values():
         digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     return digest.hexdigest()[:16]
