@@ -126,13 +126,15 @@ def table_of(
     """Without what stands above the header or, if there is none, above the data; and without the totals below.
 
     The header is the last row above the data that `is_header`. Totals of numbers look like data; unless
-    `totals_are_data`, a row that `is_data` stays whatever it is called.
+    `totals_are_data`, a row that `is_data` stays whatever it is called. So does one whose name an earlier row has.
     """
     first = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
     place = next((index for index in reversed(range(first)) if is_header(rows[index])), None)
     body, units = rows[first if place is None else place + 1 :], Row(0, ())
     if place is not None and place + 1 < first and all(found := [_UNIT.fullmatch(cell) for cell in body[0].cells]):
         units = Row(body.pop(0).line, tuple(match[1].casefold() for match in found if match))
-    while body and _TOTAL.fullmatch(next(filter(None, body[-1].cells))) and (totals_are_data or not is_data(body[-1])):
+    while body and _TOTAL.fullmatch(label := next(filter(None, body[-1].cells))):
+        if is_data(body[-1]) and (not totals_are_data or any(label in row.cells for row in body[:-1])):
+            break
         body.pop()
     return Table(None if place is None else rows[place], units, body)

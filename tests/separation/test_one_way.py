@@ -1,6 +1,8 @@
 """`separate`, `evaluate`, validation and `trace` take one way, and a chain's parts decide what it gives."""
 
+import os
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -111,7 +113,8 @@ def test_under_ddp_a_track_is_separated_once_and_a_long_one_is_not_moved(tmp_pat
     separator.estimator.register_forward_hook(lambda network, *_: heard.append(network.training))
     options = {"max_epochs": 1, "limit_train_batches": 1, "num_sanity_val_steps": 0, "enable_checkpointing": False}
     try:
-        validator(Looking(), strategy=AsOnAGPU(), **options).fit(ls.EndToEndModule(separator), data)
+        with mock.patch.dict(os.environ):  # Lightning leaves its port there, which later tests' ranks would take
+            validator(Looking(), strategy=AsOnAGPU(), **options).fit(ls.EndToEndModule(separator), data)
     finally:
         torch.distributed.destroy_process_group()
     assert heard.count(False) == passes
