@@ -197,4 +197,4 @@ def test_numbered_talkers_are_no_comments_and_names_lose_their_colours(tmp_path)
 
 def test_a_talker_called_mean_is_not_a_total(tmp_path):
     (tmp_path / "turns.csv").write_text("speaker,start,end\nMean,0,1\nBob,1,2\nMean,2,3\nTotal,3,6\n")
-    assert [turn.talker for turn in ls.read_turns(tmp_path / "turns.csv")] == ["Mean", "Bob", "Mean"]
+    assert [turn.talker for turn in read_turns(tmp_path / "turns.csv")] == ["Mean", "Bob", "Mean"]
