@@ -1,7 +1,7 @@
 """One track's scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -104,6 +104,8 @@ class TrackScorer:
                 notes.append(f"the estimate of '{name}' is silent, so its SDR is 0 dB")
             elif not self.system.is_anchor:
                 fits.append(fit := fit_of(estimate, reference))
+                if isinstance(self.system, Model) and self.system.adds_up:  # a wrong level is then a true error
+                    fit = replace(fit, gains={})
                 if faults := fit.faults(track.sample_rate):
                     notes.append(f"against its reference, the estimate of '{name}' {faults}")
         if fits and in_order and not any(fit.related for fit in fits):

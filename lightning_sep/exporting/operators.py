@@ -1,4 +1,4 @@
-"""Stand-ins for the operators of PyTorch that would fix a graph's length: the STFTs, and LSTMs and GRUs."""
+"""Stand-ins for the operators of PyTorch that would fix a graph's length: the STFTs, LSTMs and GRUs, and others."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -83,6 +83,12 @@ def _cosine_window(mean: float, size: int, periodic: bool = True, **like: Any) -
     return mean - (1 - mean) * (torch.arange(size, **like) * (2 * torch.pi / (size - 1 + periodic))).cos()
 
 
+def _take_along(values: Tensor, indices: Tensor, dim: int) -> Tensor:
+    """For indices that are broadcast to the values, and not the other way round."""
+    sizes = [own if axis == dim % values.ndim else values.shape[axis] for axis, own in enumerate(indices.shape)]
+    return values.gather(dim, indices.expand(sizes))
+
+
 def _padded(signal: Tensor, sizes: tuple[int, int], mode: str = "constant", value: float = 0.0) -> Tensor:
     return nn.functional.pad(signal, sizes, mode, value)
 
@@ -105,6 +111,8 @@ class StandIns(TorchFunctionMode):
             func = LSTM if func is torch.lstm else GRU
         elif func in (torch.stft, torch.istft) and kwargs.get("onesided") is not False:
             func = _stft if func is torch.stft else _istft
+        elif func in (torch.take_along_dim, Tensor.take_along_dim) and kwargs.get("dim") is not None:
+            func = _take_along
         elif func in (torch.hann_window, torch.hamming_window):  # which ONNX's exporter lacks
             func = partial(_cosine_window, 0.5 if func is torch.hann_window else 0.54)
         return func(*args, **kwargs)

@@ -86,7 +86,7 @@ class CNNAutoencoder(Estimator):
 
     def masks(self, inputs: Tensor) -> Tensor:
         """Magnitudes in units of `level`, (patch, frame, frequency) -> soft masks (patch, source, frame, frequency)."""
-        count = len(inputs)
+        count = inputs.shape[0]
         timbre = self.vertical((inputs**self.input_exponent).unfold(-1, self.height, 1))  # patch, frame, position, N₁
         if self.max_pool:
             timbre, strongest = timbre.max(dim=2, keepdim=True)
@@ -109,7 +109,7 @@ class CNNAutoencoder(Estimator):
             return torch.einsum("pstn,snf->pstf", decoded[:, :, :, 0], filters)
         rows = decoded.permute(0, 2, 1, 4, 3).flatten(0, 1).flatten(1, 2)
         bins = functional.conv_transpose1d(rows, filters.flatten(0, 1)[:, None], groups=self.sources)
-        return bins.unflatten(0, (len(decoded), -1)).transpose(1, 2)
+        return bins.unflatten(0, (decoded.shape[0], -1)).transpose(1, 2)
 
     def level(self, mixture: Tensor) -> Tensor:
         return local_level(mixture, self.level_frames)
@@ -117,5 +117,5 @@ class CNNAutoencoder(Estimator):
     def forward(self, mixture: Tensor) -> Tensor:
         heard = magnitude(mixture_spectrum(mixture))
         pieces = patches((heard / self.level(mixture))[:, 0], self.patch_frames, self.stride).permute(0, 2, 3, 1)
-        masks = in_chunks(self.masks, pieces.flatten(0, 1)).unflatten(0, (len(mixture), -1))
+        masks = in_chunks(self.masks, pieces.flatten(0, 1)).unflatten(0, pieces.shape[:2])
         return (cross_fade(masks.permute(0, 2, 4, 1, 3), self.stride, mixture.shape[-1]) * heard).square()

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lightning_sep.audio.stft import magnitude
 from lightning_sep.networks.base import ESTIMATORS, REFINERS, Estimator, Network, Refiner
-from lightning_sep.networks.features import layer_size, local_level, mixture_spectrum
+from lightning_sep.networks.features import chunks, layer_size, local_level, mixture_spectrum
 from lightning_sep.networks.whitening import Whitening
 from lightning_sep.settings import Count, Fraction, Positive, Size, checked
 
@@ -173,8 +173,8 @@ class SupervectorNetwork(Network):
     def _psd(self, spectra: Tensor, mixture: Tensor) -> Tensor:
         level = self.level(mixture)
         inputs = magnitude(spectra) / level
-        chunks = torch.arange(inputs.shape[-1], device=inputs.device).split(_FRAMES_AT_ONCE)
-        return (torch.cat([self.magnitudes(inputs, frames) for frames in chunks], dim=-1) * level).square()
+        parts = chunks(torch.arange(inputs.shape[-1], device=inputs.device), _FRAMES_AT_ONCE)
+        return (torch.cat([self.magnitudes(inputs, frames) for frames in parts], dim=-1) * level).square()
 
 
 @ESTIMATORS.register("dnn")

@@ -146,7 +146,7 @@ class MaDTwinNet(ComplexEstimator):
         inputs = (magnitude(power(single)) / level)[:, 0]
         sequences = patches(inputs, self.sequence_frames, stride, self.context_frames).permute(0, 2, 3, 1).flatten(0, 1)
         found = in_chunks(lambda part: self.filter(self.decoder(self.encode(part))[0], part)[1], sequences)
-        found = found.unflatten(0, (len(single), -1)).permute(0, 2, 4, 1, 3).flatten(-2)[..., : mixture.shape[-1]]
+        found = found.unflatten(0, (single.shape[0], -1)).permute(0, 2, 4, 1, 3).flatten(-2)[..., : mixture.shape[-1]]
         voices = (found * level * single.sgn()).unflatten(0, mixture.shape[:2]).transpose(1, 2)
         return torch.cat([voices, mixture[:, None] - voices.sum(dim=1, keepdim=True)], dim=1)
 

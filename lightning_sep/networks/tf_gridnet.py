@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from lightning_sep.audio.stft import power
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks.base import ESTIMATORS, ComplexEstimator, Network
+from lightning_sep.networks.features import chunks
 from lightning_sep.networks.recurrent import LSTM
 from lightning_sep.settings import Count, Positive, Size, checked
 from lightning_sep.spatial.exchange import Context, Estimate
@@ -33,8 +34,9 @@ class _Recurrence(nn.Module):
     def forward(self, grid: Tensor) -> Tensor:
         """(batch, row, step, feature), along the steps."""
         rows = grid.flatten(0, 1)
-        at_once = len(rows) if torch.is_grad_enabled() else _MOST_VALUES // (8 * self.lstm.hidden_size * rows.shape[1])
-        return grid + torch.cat([*map(self._change, rows.split(max(1, at_once)))]).reshape(grid.shape)
+        at_once = _MOST_VALUES // (8 * self.lstm.hidden_size * rows.shape[1])
+        parts = [rows] if torch.is_grad_enabled() else chunks(rows, torch.sym_max(1, at_once))
+        return grid + torch.cat([*map(self._change, parts)]).reshape(grid.shape)
 
 
 class _Heads(nn.Module):
@@ -77,7 +79,7 @@ class _Block(nn.Module):
         """(batch, frame, frequency, feature)"""
         (kernel,), (stride,) = self.over_bins.spread.kernel_size, self.over_bins.spread.stride
         frames, bins = grid.shape[1:3]
-        more = [max(kernel - count, (kernel - count) % stride) for count in (bins, frames)]
+        more = [torch.sym_max(kernel - count, (kernel - count) % stride) for count in (bins, frames)]
         grid = self.over_bins(nn.functional.pad(grid, (0, 0, 0, more[0], 0, more[1])))
         grid = self.over_frames(grid.transpose(1, 2)).transpose(1, 2)[:, :frames, :bins]
         return grid if self.attention is None else self.attention(grid)
