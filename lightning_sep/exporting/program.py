@@ -6,6 +6,7 @@ import io
 import itertools
 import logging
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -89,9 +90,9 @@ def sizes_to_try(chain: Separator, channels: int | None) -> list[Sizes]:
 def _check_general(program: ExportedProgram, sizes: Sizes) -> None:
     """A part that treats long audio otherwise than short leaves a condition on the sizes, which the file would lose.
 
-    Conditions that a size is not some one number come from PyTorch's reasoning about strides, and do no harm.
+    Those that rule out a single size, mostly one, come from PyTorch's reasoning about strides and do no harm.
     """
-    conditions = [text for text in getattr(program, "_guards_code", ()) if "!=" not in text]
+    conditions = [text for text in getattr(program, "_guards_code", ()) if not re.search(r"!=| > 1$", text)]
     for batch, channels, samples in itertools.product((1, 2, 64), (1, 2, 7, 32), (3**power for power in range(6, 18))):
         shape = sizes.batch or batch, sizes.channels or channels, sizes.samples or samples
         known = {"L": {"mixture": torch.empty(shape, device="meta")}, "math": math, "torch": torch}
