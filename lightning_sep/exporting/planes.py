@@ -96,6 +96,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "_conj": Planes.conj,
     "mH": lambda z: z.conj().each(lambda plane: plane.mT),
     "abs": lambda z: z.power().sqrt(),
+    "sgn": lambda z: _quotient(z, z.power().sqrt().clamp_min(1e-30)),
     "angle": lambda z: torch.atan2(z.imag, z.real),
     "add": _sum,
     "sub": lambda left, right, alpha=1: _sum(left, right, -alpha),
