@@ -24,6 +24,7 @@ KEY = "f00d" * 10
 
 @pytest.fixture(autouse=True)
 def fresh_client():
+    wandb.teardown()  # another file's test may have left it offline
     yield
     wandb.teardown()
 

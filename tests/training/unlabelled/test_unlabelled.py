@@ -4,7 +4,6 @@ import subprocess
 import numpy as np
 import pytest
 import soundfile
-import wandb
 
 import lightning_sep as ls
 from lightning_sep.training.unlabelled.datamodule import UnlabelledDataModule
@@ -53,8 +52,7 @@ def test_labels_are_the_chains_stems_and_are_made_once(trained, site, tmp_path, 
     assert "and 0 were there" in capsys.readouterr().out
 
 
-def test_without_references_no_figure_is_called_sdr(cli, trained, site, tmp_path, request):
-    request.addfinalizer(wandb.teardown)  # or the client would stay offline for later tests
+def test_without_references_no_figure_is_called_sdr(cli, trained, site, tmp_path):
     (site / "broken.wav").write_text("no audio")
     command = "finetune", trained, f"data.unlabelled={site}", *SMALL, f"run_dir={tmp_path / 'run'}", "logger=wandb"
     command += "trainer.val_check_interval=1", "optimizer.lr=0.3", "checkpoint.average=null"  # so that it gets worse
