@@ -219,7 +219,7 @@ def stall(*arguments):
 if os.environ["STALL"] == "pca":
     whitening.leading_eigenpairs = stall
 if os.environ["STALL"] == "validation":
-    SeparationScores._separate = stall
+    SeparationScores._score = stall
 """
 
 
