@@ -45,9 +45,14 @@ def read_yaml(path: Path, loader: type[yaml.SafeLoader] = yaml.SafeLoader) -> An
         raise LightningSepError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
 
 
+def folded(name: str) -> str:
+    """The same for names that some file systems take for one."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
 def key_of(path: Path) -> str:
     """Begins the names of a file's lock and scratch files. Names that some file systems take for one share it."""
-    return hashlib.sha256(os.fsencode(unicodedata.normalize("NFC", path.name).casefold())).hexdigest()[:12]
+    return hashlib.sha256(os.fsencode(folded(path.name))).hexdigest()[:12]
 
 
 def scratch_for(path: Path) -> Path:

@@ -68,10 +68,7 @@ def transfer(parent: Separator, child: Separator, heads: Heads | None = None) ->
             network.scale_heads(heads.shares)
     child.provenance = {"training_tracks": list(parent.provenance.get("training_tracks", []))}
     child.provenance |= {key: parent.provenance[key] for key in ("terms", "training_audio") if key in parent.provenance}
-    child.provenance["lineage"] = [
-        *parent.provenance.get("lineage", []),
-        *filter(None, [getattr(parent, "origin", None)]),
-    ]
+    child.provenance["lineage"] = [*parent.provenance.get("lineage", []), *filter(None, [parent.origin])]
     child.unordered = unordered_after(parent, heads) or None
     return heads.account(parent.sources)
 

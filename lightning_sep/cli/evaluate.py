@@ -8,7 +8,8 @@ from typing import Any
 
 from lightning_sep.aliases import forwarding
 from lightning_sep.cli.messages import report
-from lightning_sep.cli.ranked import split_arguments, unwinding_on_sigterm
+from lightning_sep.cli.ranked import split_arguments
+from lightning_sep.cli.signals import unwinding_on_sigterm
 from lightning_sep.devices import device_of
 from lightning_sep.errors import by_cause, warn
 from lightning_sep.evaluation.choosing import evaluate_turns, prepare_evaluation

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from lightning_sep import plugins
 from lightning_sep.cli.messages import plain_warnings
-from lightning_sep.cli.signals import unwinding_on_sigterm as unwinding_on_sigterm
 from lightning_sep.devices import sharing_cores
 from lightning_sep.errors import LightningSepError
 from lightning_sep.ranks import Ranks, run_on_ranks

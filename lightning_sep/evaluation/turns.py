@@ -5,7 +5,7 @@ import json
 import math
 import statistics
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -22,7 +22,6 @@ from lightning_sep.data.identity import digest_of_files
 from lightning_sep.errors import LightningSepError, by_cause, full_disk, some, warn
 from lightning_sep.evaluation.folder import REPORT, TURNS_SETUP, check_changes
 from lightning_sep.evaluation.results import MANIFEST
-from lightning_sep.evaluation.selection import fingerprint
 from lightning_sep.evaluation.speech import SpeechScorer
 from lightning_sep.evaluation.turn_files import Estimates, References
 from lightning_sep.files import read_text, read_yaml, write_text
@@ -39,7 +38,6 @@ from lightning_sep.ranks import Ranks
 from lightning_sep.settings import check_value
 
 FORMAT_VERSION = 1
-SETUP = TURNS_SETUP
 _REPORTS = (REPORT, "summary.csv", "talkers.csv", "turns.csv")
 _FORGIVEN = range(-8, 512)  # the delays, in samples, that the filter takes up
 RATE = 16000  # the highest at which turns are scored, so that the filter of 512 taps spans 32 ms or more
@@ -172,18 +170,18 @@ class TurnEvaluation:
             places = self._places | ({"estimates": str(estimates.resolve())} if estimates else {})
             setup = json.loads(json.dumps({"format_version": FORMAT_VERSION, **self._setup, "places": places}))
             outdated = list(self.out.glob("scores/*/*.json"))
-            if not (self.out / SETUP).exists():
+            if not (self.out / TURNS_SETUP).exists():
                 refuse_existing([*outdated, *(self.out / name for name in _REPORTS)], overwrite)
                 outdated = []
             elif not overwrite:
-                earlier = found if isinstance(found := read_yaml(self.out / SETUP), dict) else {}
+                earlier = found if isinstance(found := read_yaml(self.out / TURNS_SETUP), dict) else {}
                 if keys := [key for key in changed(earlier, setup) if key != "places"]:
                     raise LightningSepError(f"{self.out}: holds results with another {' and '.join(keys)}; {ADVICE}")
                 outdated = list(self._outdated(Estimates(estimates or self.out / "separated", self.meetings)))
                 check_changes(self.out, earlier, setup, [path.stem for path in outdated])
             for path in [*outdated, *(self.out / name for name in _REPORTS if outdated)]:
                 path.unlink(missing_ok=True)
-            write_text(self.out / SETUP, yaml.safe_dump(setup, sort_keys=False, allow_unicode=True))
+            write_text(self.out / TURNS_SETUP, yaml.safe_dump(setup, sort_keys=False, allow_unicode=True))
             for note in self.notes:
                 warn(note)
 
@@ -192,17 +190,16 @@ class TurnEvaluation:
     def _path(self, meeting: Meeting, cut: Cut) -> Path:
         return self.out / "scores" / meeting.name / f"{cut.name}.json"
 
-    def _made_from(self, meeting: Meeting, cut: Cut, estimate: Path, digest: Callable[[list[Path]], str]) -> list[Any]:
+    def _made_from(self, meeting: Meeting, cut: Cut, estimate: Path) -> list[Any]:
         paths = [estimate, *meeting.microphones.paths, *filter(None, [self._references[meeting.name, cut.talker]])]
-        return [digest(paths), meeting.microphones.chosen[self.channel - 1], cut.start, cut.stop, cut.turn.words]
+        channel = meeting.microphones.chosen[self.channel - 1]
+        return [digest_of_files(paths), channel, cut.start, cut.stop, cut.turn.words]
 
     def _saved(self, meeting: Meeting, cut: Cut, estimate: Path) -> dict[str, dict[str, Any]] | None:
-        """If they still hold. Earlier releases knew files by their `fingerprint`."""
+        """If they still hold."""
         with contextlib.suppress(FileNotFoundError, ValueError, KeyError, TypeError):
             saved = json.loads(read_text(self._path(meeting, cut)))
-            if any(
-                saved["made_from"] == self._made_from(meeting, cut, estimate, f) for f in (digest_of_files, fingerprint)
-            ):
+            if saved["made_from"] == self._made_from(meeting, cut, estimate):
                 return {key: saved[key] for key in SIGNALS}
         return None
 
@@ -254,7 +251,7 @@ class TurnEvaluation:
             raise LightningSepError(f"{estimate.path}: is the reference itself; --estimates must hold a tool's output")
         if saved := self._saved(meeting, cut, estimate.path):
             return saved
-        state = self._made_from(meeting, cut, estimate.path, digest_of_files)
+        state = self._made_from(meeting, cut, estimate.path)
         if estimate.is_whole:
             heard = self._excerpt(estimate.path, meeting, cut)
         else:

@@ -4,7 +4,6 @@ import functools
 import itertools
 import os
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +23,7 @@ from lightning_sep.data.layouts.musdb import is_stem_file
 from lightning_sep.data.layouts.tree import walk
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.errors import LightningSepError, some, warn
+from lightning_sep.files import folded
 from lightning_sep.progress import tell
 
 
@@ -178,7 +178,7 @@ def _distinct(recordings: Sequence[Recording], by_folder: bool) -> list[Recordin
     """Recordings that share a name, or with `by_folder` a folder and a name, are `numbered`."""
 
     def key(recording: Recording, name: str) -> tuple[str, str]:
-        return recording.folder.casefold() * by_folder, unicodedata.normalize("NFC", name).casefold()
+        return recording.folder.casefold() * by_folder, folded(name)
 
     counts, numbers = Counter(key(each, each.name) for each in recordings), Counter[tuple[str, str]]()
     taken, named = {name for name, count in counts.items() if count == 1}, []

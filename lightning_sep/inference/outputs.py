@@ -2,7 +2,6 @@
 
 import os
 import string
-import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from pathlib import Path
 from lightning_sep.audio.writing import FORMATS
 from lightning_sep.data.layouts.names import talkers
 from lightning_sep.errors import LightningSepError, unknown
+from lightning_sep.files import folded
 from lightning_sep.inference.inputs import Recording
 
 TEMPLATE = "{track}/{stem}.{ext}"
@@ -19,7 +19,7 @@ _FIELDS = ("folder", "track", "trackext", "stem", "ext")
 
 def place_of(path: Path) -> str:
     """The same for paths that some file systems take for one."""
-    return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+    return folded(os.path.realpath(path))
 
 
 def template_of(filename: str | None, mirror: bool) -> str:

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from lightning_sep.files import folded
+
 _DEVICES = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)  # which Windows allows for no file
 _MOST_BYTES = 100  # a recording, a talker and two times must fit in 255
 
@@ -19,17 +21,13 @@ class Names:
     """Gives out names that differ on any file system, also on one that ignores case."""
 
     def __init__(self, taken: Iterable[str] = ()) -> None:
-        self._taken = set(map(self._key, taken))
-
-    @staticmethod
-    def _key(name: str) -> str:
-        return unicodedata.normalize("NFC", name).casefold()
+        self._taken = set(map(folded, taken))
 
     def take(self, wanted: str) -> str:
         name, number = wanted, 1
-        while self._key(name) in self._taken:
+        while folded(name) in self._taken:
             name = f"{wanted}_{(number := number + 1)}"
-        self._taken.add(self._key(name))
+        self._taken.add(folded(name))
         return name
 
 

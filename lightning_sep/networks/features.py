@@ -101,10 +101,15 @@ def in_chunks(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
     return torch.cat([network(chunk) for chunk in chunks(inputs, _PATCHES_AT_ONCE)])
 
 
+def triangle(size: int, like: Tensor) -> Tensor:
+    """(`size`,) weights that rise from 1 to the middle of a segment, and fall again."""
+    ramp = torch.arange(1, size + 1, device=like.device, dtype=like.dtype)
+    return torch.minimum(ramp, ramp.flip(0))
+
+
 def cross_fade(pieces: Tensor, stride: int, frames: int) -> Tensor:
     """The inverse of `patches`, with linear fades where they overlap: (..., patch, size) -> (..., `frames`)."""
     count, size = pieces.shape[-2:]
-    ramp = torch.arange(1, size + 1, device=pieces.device, dtype=pieces.real.dtype)
-    fade = torch.minimum(ramp, ramp.flip(0))
+    fade = triangle(size, pieces.real)
     mean = overlap_add(pieces * fade, stride) / overlap_add(fade.expand(count, size), stride)
     return nn.functional.pad(mean, (0, frames - mean.shape[-1]))  # a cut, whose length an exported graph knows

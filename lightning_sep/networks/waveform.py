@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.networks.base import Estimator, from_images
+from lightning_sep.networks.features import triangle
 from lightning_sep.spatial.exchange import Context, Estimate
 
 Seconds = Annotated[float, Field(ge=0.01, le=600)]
@@ -27,12 +28,6 @@ def channel_groups(present: int, wanted: int) -> Sequence[tuple[int, ...]]:
     if wanted == 2 and present in _SURROUND:
         return _SURROUND[present]
     return [tuple(range(start, min(present, start + wanted))) for start in range(0, present, wanted)]
-
-
-def triangle(size: int, like: Tensor) -> Tensor:
-    """Weights for `blend` that rise from 1 to the middle of a segment, and fall again."""
-    ramp = torch.arange(1, size + 1, device=like.device, dtype=like.dtype)
-    return torch.minimum(ramp, ramp.flip(0))
 
 
 def blend(pieces: Iterable[tuple[int, Tensor, Tensor]], length: int) -> Tensor:

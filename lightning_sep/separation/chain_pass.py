@@ -79,10 +79,8 @@ class ChainPass:
     def first(self) -> Estimate:
         """The estimator's own estimate."""
         if not self._estimates:
-            estimator, estimate = (
-                self.separator.estimator,
-                _member(self.separator.estimator, Estimator, "first_estimate"),
-            )
+            estimator = self.separator.estimator
+            estimate = _member(estimator, Estimator, "first_estimate")
             self._estimates = [estimate(estimator, self.mixture, self.context_for(estimator))]
         return self._estimates[0]
 

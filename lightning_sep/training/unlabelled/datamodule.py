@@ -42,10 +42,8 @@ def remixes(blocks: Sequence[Track]) -> list[Track]:
     found: list[Track] = []
     for index in sorted(set(np.linspace(0, len(blocks) - 1, _MOST_REMIXES).round().astype(int))):
         own = {name: blocks[(index + offset) % len(blocks)] for offset, name in enumerate(blocks[0].sources)}
-        sources, duration = (
-            {name: each.sources[name] for name, each in own.items()},
-            min(b.duration for b in own.values()),
-        )
+        sources = {name: each.sources[name] for name, each in own.items()}
+        duration = min(each.duration for each in own.values())
         found.append(replace(blocks[index], name=f"remix {len(found) + 1}", sources=sources, duration=duration))
     return found
 

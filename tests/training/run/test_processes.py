@@ -231,8 +231,10 @@ def test_two_ranks_stop_in_work_that_would_outlast_the_grace_time(corpus, tmp_pa
     monkeypatch.setenv("STALLED", str(tmp_path / "stalled"))
     command = [*COMMAND, "train", *TINY, f"data.root={corpus}", f"run_dir={tmp_path}/run", "trainer.devices=2"]
     with started([*command, f"imports={tmp_path}/stall.py"]) as process:
+        deadline = time.monotonic() + 180
         while not (tmp_path / "stalled").exists():
             assert process.poll() is None, process.stdout.read()
+            assert time.monotonic() < deadline
             time.sleep(0.05)
         send(process.pid, signal.SIGTERM)
         output = finished(process, 143)  # which also waits for the other rank, since that holds the pipe
