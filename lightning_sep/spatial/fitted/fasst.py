@@ -22,13 +22,14 @@ from lightning_sep.spatial.exchange import Context, Estimate
 from lightning_sep.spatial.fitted import multilevel, talkers
 from lightning_sep.spatial.fitted.cnmf import Components
 from lightning_sep.spatial.fitted.fasst_em import BinaryActivationEM, SubsourceEM
-from lightning_sep.spatial.fitted.multilevel import SpectralModel, SpeechFactor
+from lightning_sep.spatial.fitted.multilevel import OptionalFactor, SpectralModel, SpeechFactor
 from lightning_sep.spatial.fitted.stage import FLOOR, FittedStage
 from lightning_sep.spatial.mask import ratio_mask
 from lightning_sep.spatial.stage import SPATIAL_STAGES
 
 Pitch = Annotated[float, Field(ge=20, le=4000)]
 Intervals = list[tuple[NonNegative, NonNegative]]
+Spacing = dict[OptionalFactor, Annotated[int, Field(ge=1, le=1000)]]
 _USUAL_FREE: tuple[SpeechFactor, ...] = ("G_ex", "U_ft", "G_ft")
 _LONGEST_DELAY = 0.003
 
@@ -39,13 +40,15 @@ class _Fasst(FittedStage):
     array, positions: a geometry, and each talker's place in its coordinates. Without places, delays are estimated.
     room, rt60: the room's sides and reverberation time, which set the diffuse part at the given places.
     free: the factors of a talker's spectrum that are updated, by their names in (3).
+    spacing: adds U_ex, H_ex or H_ft, which are otherwise identities unless they are free. For U_ex it is the distance
+        between two patterns in sixteenths of a semitone, by default 4; for each H in frames, by default 2.
     pitch_range, noise_components: the talkers' lowest and highest pitch in Hz, and the size of the noise's NMF.
     warm_up: updates of the spectral models before the EM, on shares of the mixture that give what is above the steady
         floor to the talkers. The paper has none.
     random_noise: start the noise's spatial covariance at random (section 4.2), and not from the quiet bins.
     """
 
-    later_settings = ("random_noise",)
+    later_settings = ("random_noise", "spacing")
 
     def _keep(self, settings: dict[str, Any]) -> None:
         if settings["positions"] and not settings["array"]:
@@ -100,7 +103,8 @@ class _Fasst(FittedStage):
         """Each source's spectral model and spatial covariances."""
         settings, (sources, bins, frames) = self.settings, psd.shape
         pitches = multilevel.harmonic_spectra(bins, settings["sample_rate"], *settings["pitch_range"], 16)
-        models = [multilevel.talker_model(pitches, frames, settings["free"], generator) for _ in range(sources - 1)]
+        factors = settings["free"], generator, settings["spacing"]
+        models = [multilevel.talker_model(pitches, frames, *factors) for _ in range(sources - 1)]
         models.append(multilevel.noise_model(bins, frames, settings["noise_components"], generator))
         shares = ratio_mask(psd[None])[0]
         targets = _with_presence(mixture, shares, 1.0)
@@ -169,6 +173,7 @@ class SSEM(_Fasst):
         warm_up: Count = 0,
         seed: Count = 0,
         random_noise: bool = False,
+        spacing: Spacing | None = None,
     ) -> None:
         super().__init__()
         self._keep(locals())
@@ -220,6 +225,7 @@ class BAEM(_Fasst):
         smoothing: Annotated[int, Field(ge=0, le=100)] = 0,
         ssem_iterations: Count = 0,
         random_noise: bool = False,
+        spacing: Spacing | None = None,
     ) -> None:
         super().__init__()
         self._keep(locals())

@@ -1,17 +1,20 @@
 """FASST's spectral model (Thiemann and Vincent, 3): an excitation times a filter, each a product of factors."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
 from torch import Tensor
 
+from lightning_sep.memory import check_memory
 from lightning_sep.spatial.fitted import nmf
 from lightning_sep.spatial.fitted.stage import FLOOR
 
-SpeechFactor = Literal["W_ex", "G_ex", "W_ft", "U_ft", "G_ft"]
+SpeechFactor = Literal["W_ex", "U_ex", "G_ex", "H_ex", "W_ft", "U_ft", "G_ft", "H_ft"]
+OptionalFactor = Literal["U_ex", "H_ex", "H_ft"]
+_USUAL_SPACING: dict[OptionalFactor, int] = {"U_ex": 4, "H_ex": 2, "H_ft": 2}
 
 
 @dataclass
@@ -89,17 +92,43 @@ def smooth_bumps(bins: int, count: int) -> Tensor:
     return torch.where(offset < 2, torch.cos(torch.pi / 4 * offset).square(), 0) + 1e-6
 
 
+def local_patterns(length: int, spacing: int) -> Tensor:
+    """(pattern, `length`): a Hann window at every `spacing`-th place. They add up to one; at 1 this is the identity."""
+    offset = (torch.arange(length) / spacing - torch.arange(-(-(length - 1) // spacing) + 1)[:, None]).abs()
+    return torch.where(offset < 1, torch.cos(torch.pi / 2 * offset).square(), 0)
+
+
 def talker_model(
-    excitations: Tensor, frames: int, free: Collection[SpeechFactor], generator: torch.Generator
+    excitations: Tensor,
+    frames: int,
+    free: Collection[SpeechFactor],
+    generator: torch.Generator,
+    spacing: Mapping[OptionalFactor, int] | None = None,
 ) -> SpectralModel:
-    """Fixed pitches times their activations, and 20 bumps that make 4 filters times their activations."""
+    """(3): pitches times their activations, and 20 bumps that make 4 filters times their activations.
+
+    U_ex, H_ex and H_ft are identities, unless they are `free` or have a `spacing`. U_ex, (pitch, pattern), then blends
+    neighbouring pitches, and each H, (pattern, frame), spreads an activation over neighbouring frames.
+    """
     bins, count = excitations.shape
+    spacing = {**{name: step for name, step in _USUAL_SPACING.items() if name in free}, **(spacing or {})}
 
     def drawn(*shape: int) -> Tensor:
         return nmf.random_factor(*shape, generator=generator) / shape[0]
 
-    excitation = {"W_ex": excitations, "G_ex": drawn(count, frames)}
-    resonance = {"W_ft": smooth_bumps(bins, 20), "U_ft": 20 * drawn(20, 4), "G_ft": drawn(4, frames)}
+    def in_time(part: Literal["ex", "ft"], patterns: int) -> dict[str, Tensor]:
+        if not (step := spacing.get("H_ex" if part == "ex" else "H_ft")):
+            return {f"G_{part}": drawn(patterns, frames)}
+        check_memory(16 * frames**2 / step, f"H_{part} for {frames} frames", "separate in shorter blocks")
+        fine = local_patterns(frames, step)
+        return {f"G_{part}": drawn(patterns, len(fine)), f"H_{part}": fine}
+
+    excitation = {"W_ex": excitations}
+    if "U_ex" in spacing:  # the last column is the hiss, which stays a pattern of its own
+        blends = local_patterns(count - 1, spacing["U_ex"]).T
+        excitation["U_ex"] = torch.block_diag(blends / blends.sum(dim=0), torch.ones(1, 1))
+    excitation |= in_time("ex", [*excitation.values()][-1].shape[1])
+    resonance = {"W_ft": smooth_bumps(bins, 20), "U_ft": 20 * drawn(20, 4), **in_time("ft", 4)}
     return SpectralModel(*([Factor(v, name in free) for name, v in part.items()] for part in (excitation, resonance)))
 
 

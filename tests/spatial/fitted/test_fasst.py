@@ -111,6 +111,8 @@ def scene(*places):
         ("baem", {"ssem_iterations": 3}),
         ("baem", {"array": "pair_1m", "positions": [[1, 2, 0]]}),
         ("ssem", {"iterations": 20}),
+        ("baem", {"free": ["U_ex", "G_ex", "H_ex", "U_ft", "G_ft", "H_ft"]}),
+        ("ssem", {"iterations": 20, "spacing": {"U_ex": 4, "H_ex": 2, "H_ft": 2}}),
     ],
 )
 def test_speech_at_0_db_beats_half_the_mixture(name, settings):
@@ -143,3 +145,46 @@ def test_diffuse_sound_is_coherent_at_low_frequencies_only():
     coherence = talkers.diffuse_coherence(np.array([[0, 0, 0], [0.1, 0, 0]]), np.array([0, SOUND_SPEED / 0.2]))
     np.testing.assert_allclose(coherence, [np.ones((2, 2)), np.eye(2)], atol=1e-12)
     torch.testing.assert_close(hermitian.unpack(hermitian.pack(coherence)), coherence)
+
+
+EIGHT = ["W_ex", "U_ex", "G_ex", "H_ex", "W_ft", "U_ft", "G_ft", "H_ft"]
+
+
+def test_all_eight_factors_of_equation_3_are_fitted_and_lower_the_cost():
+    mixture, (_, noise), covariance = toy(2)
+    talker = multilevel.talker_model(torch.rand(BINS, 13), FRAMES, EIGHT, torch.manual_seed(0), {"H_ft": 5})
+    start = [factor.values for part in talker.parts for factor in part]
+    shapes = [(BINS, 13), (13, 5), (5, 21), (21, FRAMES), (BINS, 20), (20, 4), (4, 9), (9, FRAMES)]
+    assert [values.shape for values in start] == shapes
+    em, costs = BinaryActivationEM(mixture, [talker, noise], covariance, torch.tensor(0.5)), []
+    for _ in range(15):
+        costs.append(em.cost())
+        em.step()
+    assert (np.diff(costs) < 0).all()
+    w, u, g, h, *resonance = found = [factor.values for part in talker.parts for factor in part]
+    assert not any(map(torch.allclose, start, found))
+    torch.testing.assert_close(talker.psd, (w @ u @ g @ h) * torch.linalg.multi_dot(resonance) + 1e-9)
+
+
+@pytest.mark.parametrize(("length", "spacing"), [(1, 3), (2, 5), (40, 3), (41, 4)])
+def test_local_patterns_cover_every_place_equally(length, spacing):
+    patterns = multilevel.local_patterns(length, spacing)
+    torch.testing.assert_close(patterns.sum(dim=0), torch.ones(length))
+    assert patterns.sum(dim=1).min() > 0
+
+
+def test_factors_that_are_identities_change_nothing_and_are_not_recorded(tmp_path):
+    mixture, plain = scene([1, 2, 0]).sum(0), ls.model_based("baem")
+    assert "spacing" not in plain.describe()["spatial"]
+    ls.save(ls.model_based("baem", spacing={"U_ex": 1, "H_ex": 1, "H_ft": 1}), tmp_path / "model.safetensors")
+    same, smooth = ls.load(tmp_path / "model.safetensors"), ls.open_model("baem", ["spatial.spacing={H_ex:8}"])
+    assert [len(part) for part in same.spatial.start(*toy(2)[:1], torch.ones(2, BINS, FRAMES), None)[0][0].parts] == [
+        4,
+        4,
+    ]
+    expected = plain.separate(mixture, 16000)["speech"]
+    assert (
+        sdr(expected, smooth.separate(mixture, 16000)["speech"])
+        < 50
+        < sdr(expected, same.separate(mixture, 16000)["speech"])
+    )
