@@ -51,12 +51,14 @@ _EXPORTS = {
     "SeparationDataModule": "data.datamodule",
     "SeparationScores": "training.callbacks.scores",
     "Separator": "separation.chain",
+    "SpatialResult": "spatial.stage",
     "TFGridNet": "networks.tf_gridnet",
     "Turn": "spatial.exchange",
     "WPE": "spatial.array.wpe",
     "adapt": "adapting.transfer",
     "bss_eval": "metrics.bss",
     "bss_sdr": "metrics.bss",
+    "compare": "reporting.reports",
     "downmix": "inference.downmix",
     "evaluate": "evaluation.choosing",
     "evaluate_turns": "evaluation.choosing",
@@ -64,6 +66,7 @@ _EXPORTS = {
     "filter_estimates": "inference.estimates",
     "filtered_sdr": "metrics.filtered",
     "launch": "training.launch.starting",
+    "list_runs": "runs.listing",
     "load": "separation.storage.loading",
     "model_based": "separation.storage.builtin",
     "open_model": "inference.opening",
@@ -115,6 +118,8 @@ if TYPE_CHECKING:
     from lightning_sep.networks.nmf_baseline import NMFBaseline as NMFBaseline
     from lightning_sep.networks.roformer.network import RoFormer as RoFormer
     from lightning_sep.networks.tf_gridnet import TFGridNet as TFGridNet
+    from lightning_sep.reporting.reports import compare as compare
+    from lightning_sep.runs.listing import list_runs as list_runs
     from lightning_sep.separation.chain import Separator as Separator
     from lightning_sep.separation.recording import separate_blocks as separate_blocks
     from lightning_sep.separation.storage.builtin import model_based as model_based
@@ -134,6 +139,7 @@ if TYPE_CHECKING:
     from lightning_sep.spatial.fitted.fasst import SSEM as SSEM
     from lightning_sep.spatial.fitted.mnmf import PanningMNMF as PanningMNMF
     from lightning_sep.spatial.mask import RatioMask as RatioMask
+    from lightning_sep.spatial.stage import SpatialResult as SpatialResult
     from lightning_sep.training.callbacks.scores import SeparationScores as SeparationScores
     from lightning_sep.training.launch.starting import launch as launch
     from lightning_sep.training.modules.cnn_autoencoder import CNNAutoencoderModule as CNNAutoencoderModule

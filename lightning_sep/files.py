@@ -45,6 +45,13 @@ def read_yaml(path: Path, loader: type[yaml.SafeLoader] = yaml.SafeLoader) -> An
         raise LightningSepError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
 
 
+def check_version(what: object, found: object, supported: int) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise LightningSepError(f"{what}: has no valid format version")
+    if found > supported:
+        raise LightningSepError(f"{what}: format version {found} is newer than {supported}; upgrade lightning-sep")
+
+
 def folded(name: str) -> str:
     """The same for names that some file systems take for one."""
     return unicodedata.normalize("NFC", name).casefold()

@@ -39,11 +39,27 @@ if sys.platform == "win32":
         with FileLock(path, timeout=0):
             yield -1
 
+    def is_locked(path: Path) -> bool | None:
+        try:
+            with FileLock(path, timeout=0) if path.exists() else contextlib.nullcontext():
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout) or None
+
 else:
     import fcntl
     import resource
 
     os.register_at_fork(after_in_child=_disown)
+
+    def is_locked(path: Path) -> bool | None:
+        """Whether a process holds this lock file, or None if that cannot be told. It needs no right to write."""
+        try:
+            with path.open("rb") as file:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return True if isinstance(error, BlockingIOError) else False if not path.exists() else None
+        return False
 
     @contextmanager
     def _exclusive(path: Path) -> Iterator[int]:
@@ -168,7 +184,7 @@ def contents(folder: Path) -> list[Path]:
     return sorted(path for path in found if not _LITTER.fullmatch(path.name) and path.name != "lost+found")
 
 
-def refuse_existing(paths: Iterable[Path], overwrite: bool) -> None:
+def refuse_existing(paths: Iterable[Path], overwrite: bool, option: str = "--out") -> None:
     """Call it as their owner: only then does the answer hold until they are written."""
     for path in () if overwrite else filter(os.path.lexists, paths):
-        raise LightningSepError(f"{path}: already exists; use --overwrite or another --out")
+        raise LightningSepError(f"{path}: already exists; use --overwrite or another {option}")

@@ -16,7 +16,7 @@ from lightning_sep.aliases import MOVED
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lightning_sep"
 ORDERS = {  # in each folder, a part imports only those before it. The folder's own files come before them all
-    "": "audio spatial networks metrics data simulation models separation adapting inference meetings evaluation "
+    "": "audio spatial networks metrics data simulation models runs separation adapting inference meetings evaluation "
     "reporting training exporting doctor demo cli",
     "spatial": "em array fitted",
     "training": "optimization modules callbacks tracking unlabelled config run launch",

@@ -9,7 +9,7 @@ from typer import Option
 
 from lightning_sep import __version__
 from lightning_sep.aliases import forwarding
-from lightning_sep.cli.commands import data, exporting, overview, scoring, separating, training
+from lightning_sep.cli.commands import data, exporting, overview, runs, scoring, separating, training
 from lightning_sep.cli.messages import plain_warnings, report
 from lightning_sep.cli.signals import unwinding_on_sigterm
 from lightning_sep.errors import Interrupted, LightningSepError, first_line, full_disk, is_out_of_memory
@@ -24,6 +24,7 @@ for _command in (
     overview.demo,
     training.train,
     training.finetune,
+    runs.runs,
     separating.separate,
     scoring.evaluate,
     scoring.compare,

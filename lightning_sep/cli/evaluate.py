@@ -15,12 +15,11 @@ from lightning_sep.errors import by_cause, warn
 from lightning_sep.evaluation.choosing import evaluate_turns, prepare_evaluation
 from lightning_sep.evaluation.evaluate import Evaluation
 from lightning_sep.evaluation.folder import owned
-from lightning_sep.evaluation.results import Results
 from lightning_sep.inference.sharing import prepared
 from lightning_sep.plugins import own_traceback
 from lightning_sep.progress import tell
 from lightning_sep.ranks import Ranks
-from lightning_sep.reporting.reports import REPORT, report_comparison, report_evaluation
+from lightning_sep.reporting.reports import REPORT, compare, report_evaluation
 from lightning_sep.reporting.turns import report_turns
 
 __getattr__ = forwarding(__name__)
@@ -68,7 +67,15 @@ def _report_failures(failures: Mapping[str, Exception]) -> None:
         report("error", line)
 
 
-def run_comparison(folders: Sequence[Path], out: Path, overwrite: bool = False, any_audio: bool = False) -> None:
-    for table in report_comparison([Results.load(folder) for folder in folders], out, (), overwrite, any_audio):
+def run_comparison(
+    folders: Sequence[Path], out: Path, overwrite: bool = False, any_audio: bool = False, **scoring: Any
+) -> bool:
+    """Returns whether every track of the runs among `folders` was scored."""
+    errors: list[Exception] = []
+    tables = compare(folders, out, overwrite=overwrite, any_audio=any_audio, on_error=errors.append, **scoring)
+    for line in by_cause(map(str, errors), examples=10):
+        report("error", line)
+    for table in tables:
         table.print()
     print(f"Report: {out / REPORT}")
+    return not errors

@@ -25,6 +25,7 @@ from lightning_sep.overrides import data_settings, parse
 from lightning_sep.own_code import code_digest
 from lightning_sep.progress import tell
 from lightning_sep.ranks import Ranks
+from lightning_sep.runs.saved import run_of
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage.model_file import FILE_NAME
 from lightning_sep.spatial import FrontEnd, Turn
@@ -34,6 +35,8 @@ AnyModel = str | Path | Separator | None
 
 def _name_of(model: str | Path | Separator, settings: Sequence[str]) -> str:
     path = Path("model" if isinstance(model, Separator) else model).absolute()
+    if (found := run_of(model)) and found[1]:
+        return " ".join([f"{found[0].path.name} (stage {found[1]})", *settings])
     return " ".join([path.parent.name if path.name == FILE_NAME else path.name, *settings])
 
 

@@ -149,6 +149,7 @@ class Evaluation:
             "context": selection.context_seconds,
             "permute": permute,
             "code": self._code,
+            "run": system.run(),
             "reading": {key: value for key, value in (reading or {}).items() if value not in (None, "error")},
         }
         places = {"references": corpus.root, **({"estimates": system.folder} if isinstance(system, Estimates) else {})}

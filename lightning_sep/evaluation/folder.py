@@ -15,7 +15,11 @@ from lightning_sep.ranks import Ranks
 TURNS_SETUP = "turns.yaml"
 REPORT = "report.html"
 _REPORTS = (REPORT, "scores.csv", "steps.csv", "steps.png", "speech.csv")
-_RECORDED = ("name", "notes", "sources", "track_names", "setup", "places", "code", "version")  # these may differ
+_RECORDED = ("name", "notes", "sources", "track_names", "setup", "places", "code", "version", "run")  # these may differ
+
+
+class OtherResults(LightningSepError):
+    """The folder holds results that these must not be mixed with."""
 
 
 @contextmanager
@@ -36,7 +40,7 @@ def check_changes(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any
         return
     for kind, place in before.get("places", {}).items():
         if place != now["places"].get(kind):
-            raise LightningSepError(f"{folder}: holds results with other {kind}, those in {place}; {ADVICE}")
+            raise OtherResults(f"{folder}: holds results with other {kind}, those in {place}; {ADVICE}")
     cause = "their files have" if before.get("code") == now.get("code") else "your own code has"
     warn(f"{len(outdated)} scores are taken again, since {cause} changed ({some(outdated)})")
 
@@ -74,7 +78,7 @@ def claim_folder(
         keys = [key for key in changed(before, now) if key not in _RECORDED]
         keys += ["set of tracks"] if set(earlier.track_names) - set(results.track_names) else []
         if keys:
-            raise LightningSepError(f"{folder}: holds results with another {' and '.join(keys)}; {ADVICE}")
+            raise OtherResults(f"{folder}: holds results with another {' and '.join(keys)}; {ADVICE}")
         for name in earlier.track_names:
             with contextlib.suppress(FileNotFoundError, LightningSepError):
                 saved[name] = TrackScores.read(results.track_path(name))

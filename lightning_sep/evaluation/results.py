@@ -11,9 +11,10 @@ import yaml
 
 from lightning_sep.aliases import forwarding
 from lightning_sep.errors import LightningSepError, by_cause, first_line, nearest_path
-from lightning_sep.files import read_text, read_yaml, write_text
+from lightning_sep.files import check_version, read_text, read_yaml, write_text
 from lightning_sep.metrics.protocol import METRICS, Protocol, dropped_note
-from lightning_sep.separation.storage.model_file import KEY, check_version
+from lightning_sep.metrics.statistics import saturated
+from lightning_sep.separation.storage.model_file import KEY
 
 FORMAT_VERSION = 1
 MANIFEST = "evaluation.yaml"
@@ -171,8 +172,16 @@ class Results:
         return WHOLE_TRACK + IMPROVEMENTS * known
 
     def values(self, metric: str, source: str, tracks: Sequence[str] | None = None) -> np.ndarray:
-        """One score per track: aggregated over windows, or one of `whole_metrics`. NaN is undefined."""
+        """One score per track: aggregated over windows, or one of `whole_metrics`.
+
+        NaN is undefined, and a score past 100 dB is infinite.
+        """
         chosen = [self.tracks[name] for name in (self.tracks if tracks is None else tracks)]
         if metric in (*WHOLE_TRACK, *IMPROVEMENTS):
-            return np.array([track.whole[source].get(metric, np.nan) for track in chosen], float)
-        return np.array([self.protocol.aggregate(track.windows[source][metric]) for track in chosen], float)
+            found: list[Any] = [track.whole[source].get(metric, np.nan) for track in chosen]
+        else:
+            found = [self.protocol.aggregate(track.windows[source][metric]) for track in chosen]
+        if metric in IMPROVEMENTS:
+            own = self.values(WHOLE_TRACK[IMPROVEMENTS.index(metric)], source, tracks)
+            return np.where(np.isinf(own) & (np.abs(found) > 1), own, saturated(np.array(found, float)))
+        return saturated(np.array(found, float))

@@ -15,14 +15,17 @@ from lightning_sep.audio.stft import STFT, fft_size_for, power
 from lightning_sep.data.corpus import Track
 from lightning_sep.data.layouts.listing import MIXTURE, audio_by_name
 from lightning_sep.data.layouts.names import exact_split, talkers
-from lightning_sep.errors import LightningSepError, nearest_path, unknown, warn
+from lightning_sep.errors import LightningSepError, nearest_path, some, unknown, warn
 from lightning_sep.inference.downmix import align, downmix
 from lightning_sep.inference.estimates import CODEC_SLACK
 from lightning_sep.inference.opening import digest_of
+from lightning_sep.metrics.protocol import get_protocol
 from lightning_sep.networks.given import Given
 from lightning_sep.own_code import code_digest
+from lightning_sep.runs.saved import run_of
 from lightning_sep.separation.blocks import Blocks
 from lightning_sep.separation.chain import Separator
+from lightning_sep.separation.parts import part_name
 from lightning_sep.spatial import SPATIAL_STAGES, Context, MultichannelEM, RatioMask
 from lightning_sep.spatial.array.front_end import FrontEnd, delay_and_sum
 
@@ -48,6 +51,10 @@ class System:
     def code(self) -> str | None:
         """A digest of the user's own code behind it."""
         return code_digest(self)
+
+    def run(self) -> dict[str, str] | None:
+        """The training run that it came from, if that is known."""
+        return None
 
     def sources(self, tracks: Sequence[str], split: str) -> list[str] | None:
         """The sources it gives for these tracks, or None for whichever the corpus has."""
@@ -86,6 +93,21 @@ class Model(System):
             "spatial": _plain(description["spatial"]),
             "refiners": len(description["refiners"]),
         }
+
+    def run(self) -> dict[str, str] | None:
+        if not (found := run_of(self.separator.file)):
+            return None
+        run, stage = found
+        try:
+            config, record = run.settings(), run.record() or {}
+            scores, networks = config["scores"], len(self.separator.networks)
+            protocol = get_protocol(scores["protocol"], round_references=scores["round_references"])
+            later = [part_name(part) for part in range(networks, 1 + config["model"].get("refiners", 0))]
+            described = {"path": str(run.path), "id": record["id"], "stage": stage, "lacks": stage and some(later)}
+        except (LightningSepError, OSError, KeyError, TypeError):
+            return None
+        described["validation"] = "sdr" in scores.get("metrics", ()) and str(protocol)
+        return {key: value for key, value in described.items() if value}
 
     def sources(self, tracks: Sequence[str], split: str) -> list[str]:
         return self.separator.sources

@@ -1,6 +1,5 @@
 """The model card: a README.md with the metadata that the Hugging Face hub reads."""
 
-import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,13 +12,15 @@ from lightning_sep.evaluation.overlap import is_hashed
 from lightning_sep.evaluation.results import Results
 from lightning_sep.exporting.checking import Program
 from lightning_sep.files import read_text
-from lightning_sep.reporting.tables import Table, shown, summary_table
+from lightning_sep.reporting.table import Table, shown
+from lightning_sep.reporting.tables import summary_table
+from lightning_sep.runs.saved import SavedRun, read_mapping
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import hub
 from lightning_sep.settings import is_ours
 
 
-def validation_tables(provenance: dict[str, Any], run: Path | None) -> list[Table]:
+def validation_tables(provenance: dict[str, Any], run: SavedRun | None) -> list[Table]:
     """What training measured. Older files do not record its method."""
     stages, tables = [stage for stage in provenance.get("stages", []) if stage.get("best") is not None], []
     if stages:
@@ -27,8 +28,8 @@ def validation_tables(provenance: dict[str, Any], run: Path | None) -> list[Tabl
         rows = [[s["name"], s["monitor"], s.get("method", unknown), s["steps"], float(s["best"])] for s in stages]
         method = "The validation score of the weights that were kept for each network."
         tables.append(Table("Training", method, ["network", "score", "method", "steps", "value"], rows))
-    if run and (file := run / "validation.json").is_file():
-        scores = {when: found for when, found in json.loads(read_text(file)).items() if when in ("before", "after")}
+    if run and (kept := read_mapping(run.validation)):
+        scores = {when: found for when, found in kept.items() if when in ("before", "after")}
         monitor = stages[-1]["monitor"] if stages else ""
         kind = "Agreement with its own labels" if "agreement" in monitor else "SI-SDR" if "/si_" in monitor else "SDR"
         sources = list(scores.get("after") or scores.get("before") or ())

@@ -10,13 +10,12 @@ from lightning_sep.exporting import card, onnx_graph, origins
 from lightning_sep.exporting.checking import Program, checked_program
 from lightning_sep.files import write_bytes, write_text
 from lightning_sep.inference.opening import digest_of, open_model
-from lightning_sep.models import MODELS
 from lightning_sep.ownership import owning, refuse_existing
 from lightning_sep.progress import tell
+from lightning_sep.runs.saved import run_of
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.limits import MAX_CHANNELS
 from lightning_sep.separation.storage import model_file
-from lightning_sep.training.config.saved import SavedRun
 
 PROGRAMS, CARD = {"pt2": "model.pt2", "onnx": "model.onnx"}, "README.md"
 
@@ -27,14 +26,6 @@ class Exported:
 
     files: list[Path]
     reason: str | None = None
-
-
-def _run_of(model: str | Path | Separator) -> Path | None:
-    if isinstance(model, Separator) or model in MODELS:
-        return None
-    path = Path(model).expanduser()
-    folder = path.parent if path.name == model_file.FILE_NAME else path
-    return folder if (folder / "run.json").is_file() else None
 
 
 def _scored(folder: str | Path, separator: Separator) -> Results:
@@ -82,14 +73,15 @@ def export(
         raise LightningSepError(f"--channels {channels}: expected 1 to {MAX_CHANNELS}")
     if format == "onnx":
         onnx_graph.check_installed()
-    out, run, separator = Path(out).expanduser(), _run_of(model), open_model(model, settings).eval()
+    out, separator = Path(out).expanduser(), open_model(model, settings).eval()
+    run = found[0] if (found := run_of(model)) and found[1] is None else None
     if channels:
         separator.check_channels(channels)
     scored = [_scored(folder, separator) for folder in results]
     changed = any(not text.startswith(("config=", "sample_rate=")) for text in settings)
     tables = [] if changed else card.validation_tables(separator.provenance, run)
     separator.provenance = origins.for_colleague(
-        separator.provenance, SavedRun(run) if run else None, Path(terms).expanduser() if terms else None, track_names
+        separator.provenance, run, Path(terms).expanduser() if terms else None, track_names
     )
     weights = model_file.serialized(separator, out / model_file.FILE_NAME)
     with owning(out):

@@ -7,10 +7,9 @@ from typing import Any
 from lightning_sep.errors import LightningSepError, warn
 from lightning_sep.evaluation.overlap import hashed
 from lightning_sep.files import read_text
-from lightning_sep.models import PRETRAINED, TERMS, shipped
+from lightning_sep.models import PRETRAINED, TERMS, public_name, shipped
+from lightning_sep.runs.saved import SavedRun
 from lightning_sep.separation.storage import artifacts, hub
-from lightning_sep.separation.storage.loading import public_name
-from lightning_sep.training.config.saved import SavedRun
 
 _SPEECH = (
     "`speech` was trained on LibriSpeech (Panayotov et al.; CC BY 4.0); noises by Moodist (Pixabay licence or CC0), "

@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep.errors import LightningSepError, first_line, some, warn
-from lightning_sep.files import read_text, write_text
-from lightning_sep.separation.storage.model_file import check_version
+from lightning_sep.files import check_version, read_text, write_text
 
 FORMAT_VERSION = 1
 RECORD = "separation.json"

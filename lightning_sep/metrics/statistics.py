@@ -6,6 +6,12 @@ import warnings
 import numpy as np
 
 ALPHA = 0.05
+MOST_DB = 100  # beyond the range of 16-bit audio
+
+
+def saturated(decibels: np.ndarray) -> np.ndarray:
+    """A ratio past ±`MOST_DB` is infinite but for rounding, as the mixture's SAR is, and its digits mean nothing."""
+    return np.where(np.abs(decibels) > MOST_DB, np.copysign(np.inf, decibels), decibels)
 
 
 def median(values: np.ndarray, axis: int = -1) -> np.ndarray:

@@ -1,7 +1,10 @@
-"""The models that are known by name. This imports nothing heavy, so that `list` is quick."""
+"""What models are called. This imports nothing heavy, so that `list` and `runs` are quick."""
 
 from pathlib import Path
 
+FILE_NAME = "model.safetensors"
+HEADER_KEY = "lightning_sep"  # of the header, in a model file's metadata and in a checkpoint
+HUB_PREFIX = "hf:"
 PRETRAINED = {
     "singing": "Vocals and accompaniment; pretrained",
     "speech": "Speech and noise, from any number of microphones; pretrained",
@@ -40,3 +43,13 @@ TERMS = {
 def shipped(name: str) -> Path | None:
     """The file of a pretrained model, if this is the name of one."""
     return Path(__file__).with_name(f"{name}.safetensors") if name in PRETRAINED else None
+
+
+def public_name(name: str) -> str:
+    """What others may know a model by, which is not its place on this machine."""
+    if name.startswith(HUB_PREFIX):
+        return name
+    path = Path(name)
+    if path.stem in PRETRAINED and path.parent.parts[-2:] == ("lightning_sep", "models"):
+        return path.stem
+    return path.parent.name if path.name == FILE_NAME else path.name

@@ -11,7 +11,8 @@ from lightning_sep.data.layouts.listing import MIXTURE
 from lightning_sep.errors import LightningSepError, some, warn
 from lightning_sep.evaluation.results import Results
 from lightning_sep.metrics import statistics
-from lightning_sep.reporting.tables import Cell, Table, label, method
+from lightning_sep.reporting.table import Cell, Table
+from lightning_sep.reporting.tables import label, method, origin
 
 
 def _distinct_names(systems: Sequence[Results]) -> list[str]:
@@ -112,11 +113,16 @@ class Comparison:
         """`medians`, with the metrics across."""
         cells: dict[tuple[Cell, Cell], list[Cell]] = {}
         for source, system, _, middle, low, high in medians.rows:
-            cell = middle if np.isnan(low) else f"{middle:.2f} [{low:.2f}, {high:.2f}]"
+            cell = middle if np.isnan(low) else f"{middle:z.2f} [{low:z.2f}, {high:z.2f}]"
             cells.setdefault((source, system), []).append(cell)
         columns = ["source", "system", *map(label, (*self.metrics, *self._whole_metrics))]
         title = medians.title if len(self.tracks) > 1 else "Scores"
         return Table(title, medians.method, columns, [[*key, *row] for key, row in cells.items()], labels=2)
+
+    def origins(self) -> Table | None:
+        rows: list[list[Cell]] = [[system.name, text] for system in self.systems if (text := origin(system))]
+        method = f"Scored on the {' and '.join(dict.fromkeys(system.split for system in self.systems))} split."
+        return Table("Where the models come from", method, ["system", "run"], rows, labels=2) if rows else None
 
     def significance(self) -> Table:
         """Grais et al.'s table 1, for each source and metric."""

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import soundfile
 from jinja2 import Environment, PackageLoader
+from matplotlib.ticker import MaxNLocator
 
 from lightning_sep import __version__
 from lightning_sep.audio.convert import resample
@@ -18,7 +20,7 @@ from lightning_sep.evaluation.examples import clip_path
 from lightning_sep.evaluation.results import Results
 from lightning_sep.files import write_text
 from lightning_sep.reporting import plots
-from lightning_sep.reporting.tables import Table, shown
+from lightning_sep.reporting.table import Table, shown
 
 _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
@@ -37,7 +39,21 @@ def _data_uri(content: bytes, kind: str) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
 
 
-def _clip(title: str, path: Path) -> dict[str, str]:
+def _axes(seconds: float, rate: int) -> dict[str, list[tuple[float, str]]]:
+    """The ticks of a spectrogram: how far along its axis each lies, from 0 to 1, and its label."""
+    low, high = plots.SPECTROGRAM_RANGE[0], min(plots.SPECTROGRAM_RANGE[1], rate / 2)
+    times = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(0, seconds)
+    return {
+        "times": [(time / seconds, f"{time:g}") for time in times if time <= seconds],
+        "frequencies": [
+            (math.log(hertz / low, high / low), f"{hertz // 1000}k" if hertz >= 1000 else str(hertz))
+            for hertz in (50, 100, 200, 500, 1000, 2000, 5000, 10000)
+            if hertz <= high
+        ],
+    }
+
+
+def _clip(title: str, path: Path) -> dict[str, Any]:
     waveform, rate = read(path)
     playable = rate if rate in _MP3_RATES else 44100
     mp3 = io.BytesIO()
@@ -45,7 +61,8 @@ def _clip(title: str, path: Path) -> dict[str, str]:
         mp3, np.clip(resample(waveform, rate, playable), -1, 1).T, playable, format="MP3", compression_level=0.4
     )
     image = plots.as_jpeg(plots.spectrogram(waveform, rate))
-    return {"title": title, "image": _data_uri(image, "image/jpeg"), "audio": _data_uri(mp3.getvalue(), "audio/mpeg")}
+    media = {"image": _data_uri(image, "image/jpeg"), "audio": _data_uri(mp3.getvalue(), "audio/mpeg")}
+    return {"title": title, **media, **_axes(waveform.shape[-1] / rate, rate)}
 
 
 def _examples(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[str, Any]]:
@@ -81,7 +98,8 @@ def write_report(
         notes=notes,
         sections=sections,
         examples=_examples(systems, sources),
-        band=plots.SPECTROGRAM_RANGE,
+        levels=plots.SPECTROGRAM_LEVELS,
+        scale=plots.as_jpeg(plots.colour_scale()),
         version=__version__,
     )
     write_text(path, page)

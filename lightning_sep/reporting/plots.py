@@ -4,18 +4,25 @@ import io
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from matplotlib.lines import Line2D
 
 from lightning_sep.audio.stft import STFT, fft_size_for, power
+from lightning_sep.metrics import statistics
 from lightning_sep.reporting.tables import label
 
 _STYLE = {"text.parse_math": False, "axes.spines.top": False, "axes.spines.right": False, "font.size": 9}
-_OFF_SCALE = 60  # dB. Beyond it a score is rounding error, as the mixture's SAR is, and would flatten the others
+_OFF_SCALE = 60  # dB. A score beyond it would flatten the others
+_MOST_POINTS = 300  # of a curve; a longer one is averaged
+TRACKS_FOR_A_BOX = 10
+SPECTROGRAM_LEVELS = (-90, -10)  # dB, relative to a full-scale sine
 SPECTROGRAM_RANGE = (40, 16000)  # Hz, on a logarithmic axis
 
 
@@ -28,43 +35,71 @@ def _figure(width: float, height: float, png: io.BytesIO) -> Iterator[Figure]:
         figure.savefig(png, format="png", dpi=130)
 
 
+def _spread(axes: Axes, tracks: np.ndarray, place: float, height: float, colour: str) -> None:
+    """One system's scores for one source. Quartiles of a few tracks would show a spread that is not known."""
+    for edge, marker, beyond in ((0, "<", tracks < -_OFF_SCALE), (1, ">", tracks > _OFF_SCALE)):
+        if beyond.any():
+            at_edge = axes.get_yaxis_transform()
+            axes.plot(edge, place, marker, color=colour, transform=at_edge, clip_on=False, scalex=False)
+    middle, few = statistics.median(tracks), len(tracks) < TRACKS_FOR_A_BOX
+    tracks = tracks[np.abs(tracks) <= _OFF_SCALE]
+    if not few:
+        style = {"boxprops": {"facecolor": colour, "alpha": 0.5}, "medianprops": {"visible": False}}
+        options: dict[str, Any] = {"orientation": "horizontal", "patch_artist": True, "showfliers": False, **style}
+        axes.boxplot(tracks, positions=[place], widths=height, manage_ticks=False, **options)
+    axes.plot(tracks, np.full(len(tracks), place), "o", color=colour, markersize=6 if few else 2.5, alpha=0.8)
+    if abs(middle) <= _OFF_SCALE:
+        axes.vlines(middle, place - height / 2, place + height / 2, color="black", linewidth=1, zorder=3)
+
+
 def box_plot(values: Mapping[str, Mapping[str, np.ndarray]], systems: Sequence[str]) -> bytes:
     """{metric: {source: (system, track)}}: a panel per metric, with each track as a dot, or off scale as a mark."""
     png, sources = io.BytesIO(), list(next(iter(values.values())))
     with _figure(1.2 + 2.3 * max(2, len(values)), 1.1 + 0.3 * len(sources) * (len(systems) + 0.6), png) as figure:
         panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
-        boxes = {}
         for axes, (metric, by_source) in zip(panels, values.items(), strict=True):
             for row, scores in enumerate(by_source.values()):
                 for index, tracks in enumerate(scores):
                     place = row + 0.8 * ((index + 0.5) / len(systems) - 0.5)
-                    for edge, marker, beyond in ((0, "<", tracks < -_OFF_SCALE), (1, ">", tracks > _OFF_SCALE)):
-                        if beyond.any():
-                            at_edge = axes.get_yaxis_transform()
-                            axes.plot(
-                                edge, place, marker, color=f"C{index}", transform=at_edge, clip_on=False, scalex=False
-                            )
-                    tracks = tracks[np.abs(tracks) <= _OFF_SCALE]
-                    boxes[index] = axes.boxplot(
-                        tracks,
-                        positions=[place],
-                        widths=0.6 / len(systems),
-                        orientation="horizontal",
-                        patch_artist=True,
-                        showfliers=False,
-                        boxprops={"facecolor": f"C{index}", "alpha": 0.5},
-                        medianprops={"color": "black"},
-                    )["boxes"][0]
-                    axes.plot(tracks, np.full(len(tracks), place), ".", color=f"C{index}", markersize=4)
+                    _spread(axes, tracks, place, 0.6 / len(systems), f"C{index}")
             cut = any((np.abs(scores) > _OFF_SCALE).any() for scores in by_source.values())
-            axes.set_xlabel(f"{label(metric)} (dB{f'; marks are past ±{_OFF_SCALE}' * cut})")
+            axes.set_xlabel(f"{label(metric)} (dB{f'; arrows are past ±{_OFF_SCALE}' * cut})")
             axes.grid(axis="x", alpha=0.3)
         panels[0].set_yticks(range(len(sources)), sources)
         panels[0].set_ylim(len(sources) - 0.5, -0.5)
         if len(systems) > 1:
-            figure.legend(
-                boxes.values(), systems, loc="outside upper center", ncols=min(4, len(systems)), frameon=False
-            )
+            dots = [Line2D([], [], color=f"C{index}", marker="o", linestyle="") for index in range(len(systems))]
+            figure.legend(dots, systems, loc="outside upper center", ncols=_legend_columns(systems), frameon=False)
+    return png.getvalue()
+
+
+def _legend_columns(names: Sequence[str]) -> int:
+    return max(1, min(4, len(names), 80 // (6 + max(map(len, names)))))
+
+
+def curve_plot(
+    curves: Mapping[str, Mapping[str, Mapping[str, Sequence[tuple[int, float]]]]], named: Sequence[str]
+) -> bytes:
+    """{score: {run: {stage: [(step, value)]}}}: a panel per score. Runs that are not `named` are grey."""
+    png, columns = io.BytesIO(), min(2, len(curves))
+    rows = -(-len(curves) // columns)
+    styles: dict[str, Any] = {
+        name: {"color": f"C{index % 10}", "linestyle": "--" if index > 9 else "-"} for index, name in enumerate(named)
+    }
+    legend_rows = -(-len(named) // _legend_columns(named))
+    with _figure(9, 0.2 * legend_rows + 0.3 + 3.2 * rows, png) as figure:
+        for index, (score, runs) in enumerate(curves.items()):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            for run, stages in runs.items():
+                style = styles.get(run, {"color": "0.85", "zorder": 1})
+                for points in stages.values():
+                    pieces = np.array_split(np.array(points), min(len(points), _MOST_POINTS))
+                    steps, found = np.array([piece.mean(axis=0) for piece in pieces]).T
+                    axes.plot(steps, found, marker="o" if len(steps) < 30 else "", markersize=3, linewidth=1, **style)
+            axes.set(xlabel="step", ylabel=score if score.endswith("/loss") else f"{score} (dB)")
+            axes.grid(alpha=0.3)
+        lines = [Line2D([], [], **style) for style in styles.values()]
+        figure.legend(lines, named, loc="outside upper center", ncols=_legend_columns(named), frameon=False)
     return png.getvalue()
 
 
@@ -92,13 +127,18 @@ def step_plot(
 def spectrogram(waveform: np.ndarray, sample_rate: int) -> np.ndarray:
     """(channel, sample) -> RGB (height, width, 3): 80 dB on one fixed scale, so that clips can be compared."""
     size = fft_size_for(sample_rate)
-    stft = STFT(size, max(1, min(size // 2, waveform.shape[-1] // 320)), "hann")
+    stft = STFT(size, max(1, min(size // 2, waveform.shape[-1] // 640)), "hann")
     levels = power(stft(torch.tensor(waveform))).mean(dim=0).numpy() / (size / 4) ** 2
     low, high = SPECTROGRAM_RANGE
-    edges = (np.geomspace(low, min(high, sample_rate / 2), 129)[:-1] * size / sample_rate).astype(int)
+    edges = (np.geomspace(low, min(high, sample_rate / 2), 257)[:-1] * size / sample_rate).astype(int)
     top = max(edges[-1] + 1, int(high * size / sample_rate))
     decibels = 10 * np.log10(np.maximum.reduceat(levels[:top], edges, axis=0) + 1e-12)
-    return matplotlib.colormaps["magma"](np.clip(decibels[::-1] / 80 + 1.125, 0, 1), bytes=True)[..., :3]
+    return matplotlib.colormaps["magma"](np.interp(decibels[::-1], SPECTROGRAM_LEVELS, (0, 1)), bytes=True)[..., :3]
+
+
+def colour_scale() -> np.ndarray:
+    """The colours of `SPECTROGRAM_LEVELS`, from left to right, as RGB (height, width, 3)."""
+    return matplotlib.colormaps["magma"](np.tile(np.linspace(0, 1, 256), (8, 1)), bytes=True)[..., :3]
 
 
 def as_jpeg(image: np.ndarray) -> bytes:

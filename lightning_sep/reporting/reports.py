@@ -2,21 +2,28 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.folder import REPORT as REPORT
 from lightning_sep.evaluation.folder import TURNS_SETUP
 from lightning_sep.evaluation.results import MANIFEST, Results
+from lightning_sep.evaluation.runs import gather_results
 from lightning_sep.files import write_bytes
 from lightning_sep.ownership import owning, refuse_existing
 from lightning_sep.reporting import plots, tables
 from lightning_sep.reporting.comparison import Comparison
 from lightning_sep.reporting.html import Section, write_report
 from lightning_sep.reporting.speech import speech_table, utterance_table
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 
 _COMPARISON = ("medians.csv", "boxplots.png", "significance.csv", "speech.csv", REPORT)
-_BOXES = "Each dot is a track. Boxes span the quartiles, with the median marked."
+
+
+def _caption(tracks: int) -> str:
+    if tracks < plots.TRACKS_FOR_A_BOX:
+        return "Each dot is a track, and a black bar marks their median."
+    return "Each dot is a track. Boxes span the quartiles, with the median marked."
 
 
 def _step_section(results: Results) -> Section | None:
@@ -32,7 +39,7 @@ def report_evaluation(results: Results) -> list[Table]:
     summary, each_track = tables.summary_table(results), tables.track_table(results)
     each_track.write_csv(results.folder / "scores.csv")
     values = {m: {source: results.values(m, source)[None] for source in results.sources} for m in results.metrics}
-    sections = [Section(summary, plots.box_plot(values, [results.name]), _BOXES)]
+    sections = [Section(summary, plots.box_plot(values, [results.name]), _caption(len(results.tracks)))]
     if (steps := _step_section(results)) and steps.plot:
         steps.table.write_csv(results.folder / "steps.csv")
         write_bytes(results.folder / "steps.png", steps.plot)
@@ -56,6 +63,25 @@ def report_evaluation(results: Results) -> list[Table]:
     return printed
 
 
+def _refuse_an_evaluation(out: Path) -> None:
+    if (out / MANIFEST).exists() or (out / TURNS_SETUP).exists():
+        raise LightningSepError(f"{out}: holds an evaluation, whose report would be replaced; choose another --out")
+
+
+def compare(
+    folders: Sequence[str | Path], out: str | Path, *, overwrite: bool = False, any_audio: bool = False, **scoring: Any
+) -> list[Table]:
+    """`lightning-sep compare`, for folders of results, run directories, and folders of runs. Returns its tables.
+
+    `scoring` is for the runs: `references`, `split`, `protocol`, `metrics`, `channel` and `device`.
+    """
+    with owning(out := Path(out)):
+        _refuse_an_evaluation(out)
+        return report_comparison(
+            gather_results(folders, out, overwrite=overwrite, **scoring), out, (), overwrite, any_audio
+        )
+
+
 def report_comparison(
     systems: Sequence[Results], out: Path, notes: Sequence[str] = (), overwrite: bool = True, any_audio: bool = False
 ) -> list[Table]:
@@ -66,8 +92,7 @@ def report_comparison(
     if len(systems) < 2:
         raise LightningSepError("give at least two folders of results")
     with owning(out):
-        if (out / MANIFEST).exists() or (out / TURNS_SETUP).exists():
-            raise LightningSepError(f"{out}: holds an evaluation, whose report would be replaced; choose another --out")
+        _refuse_an_evaluation(out)
         comparison = Comparison(systems, any_audio)
         medians, (first, *others) = comparison.medians(), (out / name for name in _COMPARISON)
         is_same = first.is_file() and first.read_bytes() == medians.as_csv().encode(errors="backslashreplace")
@@ -82,13 +107,15 @@ def _write_comparison(comparison: Comparison, medians: Table, out: Path, notes: 
     values = {m: {source: comparison.values(m, source) for source in comparison.sources} for m in comparison.metrics}
     boxes = plots.box_plot(values, [system.name for system in comparison.systems])
     write_bytes(out / "boxplots.png", boxes)
-    sections = [Section(comparison.summary(medians), boxes, _BOXES)]
+    sections = [Section(comparison.summary(medians), boxes, _caption(len(comparison.tracks)))]
     if len(comparison.tracks) > 1:
         sections.append(Section(comparison.significance()))
         sections[-1].table.write_csv(out / "significance.csv")
     if spoken := speech_table(comparison.systems, comparison.tracks):
         sections.append(Section(spoken))
         spoken.write_csv(out / "speech.csv")
+    if origins := comparison.origins():
+        sections.append(Section(origins))
     printed = [section.table for section in sections]
     for system in comparison.systems:
         if steps := _step_section(system):

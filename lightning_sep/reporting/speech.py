@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_sep.evaluation.results import Results, TrackScores
 from lightning_sep.metrics import statistics
-from lightning_sep.reporting.tables import Cell, Table
+from lightning_sep.reporting.table import Cell, Table
 
 _COLUMNS = {"wer": ["WER (%)", "errors", "words"], "stoi": ["STOI"], "pesq": ["PESQ"]}
 
@@ -23,7 +23,8 @@ def cells(scores: Sequence[dict[str, Any]], metrics: Sequence[str]) -> list[Cell
             errors, words = (sum(each.get(key, 0) for each in scores) for key in ("errors", "words"))
             row += [100 * errors / words if words else np.nan, errors, words]
         else:
-            row.append(float(statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))))
+            mean = statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))
+            row.append(float(statistics.saturated(mean)))
     return row
 
 

@@ -1,22 +1,14 @@
-"""Scores as tables, for the terminal, CSV and the report alike."""
+"""One system's scores as tables."""
 
-import csv
-import io
 from collections import Counter
-from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-from rich import box
-from rich.console import Console
-from rich.table import Table as RichTable
-from rich.text import Text
 
 from lightning_sep.evaluation.results import IMPROVEMENTS, Results
-from lightning_sep.files import write_text
 from lightning_sep.metrics import statistics
+from lightning_sep.reporting.table import Cell, Table
+from lightning_sep.reporting.table import shown as shown
 
-Cell = str | int | float
 _LABELS = {
     "track_sdr": "track SDR",
     "si_sdr": "SI-SDR",
@@ -27,50 +19,6 @@ _LABELS = {
 
 def label(metric: str) -> str:
     return _LABELS.get(metric, metric.upper())
-
-
-def shown(cell: Cell) -> str:
-    if isinstance(cell, float):
-        return "undefined" if np.isnan(cell) else "infinite" if cell == np.inf else f"{cell:.2f}"
-    return str(cell)
-
-
-@dataclass
-class Table:
-    """`method` names the variant and aggregation of the scores. The first `labels` columns are text."""
-
-    title: str
-    method: str
-    columns: list[str]
-    rows: list[list[Cell]]
-    labels: int = 1
-
-    def print(self) -> None:
-        console = Console(highlight=False)
-        if not console.is_terminal:
-            console.width = 200  # a log file is better with long lines than with folded cells
-        table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
-        for index, column in enumerate(self.columns):
-            table.add_column(Text(column), justify="left" if index < self.labels else "right", overflow="fold")
-        for row in self.rows:
-            table.add_row(*(Text(shown(cell)) for cell in row))
-        console.print(Text(self.title, style="bold"), Text(self.method, style="dim"), table, sep="\n")
-
-    def write_csv(self, path: Path) -> None:
-        write_text(path, self.as_csv())
-
-    def as_csv(self) -> str:
-        """Text is quoted, and gets an apostrophe if a spreadsheet would run it as a formula. Undefined is empty."""
-
-        def written(cell: Cell) -> Cell | None:
-            if isinstance(cell, str):
-                return f"'{cell}" if len(cell) > 1 and cell.lstrip(" ").startswith(tuple("=+-@\t\r")) else cell
-            return None if np.isnan(cell) else round(cell, 5)
-
-        text = io.StringIO()
-        rows = [[*map(written, row), self.method] for row in self.rows]
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([[*map(written, self.columns), "method"], *rows])
-        return text.getvalue()
 
 
 def method(results: Results, tracks: int | None = None, whole: bool = True) -> str:
@@ -90,6 +38,21 @@ def method(results: Results, tracks: int | None = None, whole: bool = True) -> s
     return f"{text} In dB."
 
 
+def origin(results: Results) -> str | None:
+    """The run that the model came from, and how its validation differs from these scores."""
+    if not (run := results.setup.get("run")):
+        return None
+    text = f"From the run {run['path']} (id {run['id']})."
+    if run.get("lacks"):
+        text += f" It is the stage {run['stage']}, without {run['lacks']}, so not the finished model."
+    elif run.get("stage"):
+        text += f" It is the stage {run['stage']}."
+    if run.get("validation") not in (None, str(results.protocol)):
+        text += f" That run's val/sdr is by another protocol ({run['validation']})"
+        text += ", which is Track SDR here." if run["validation"].endswith("whole track") else "."
+    return text
+
+
 def summary_table(results: Results) -> Table:
     metrics = [*results.metrics, *results.whole_metrics]
     rows: list[list[Cell]] = [
@@ -97,7 +60,8 @@ def summary_table(results: Results) -> Table:
         for source in results.sources
     ]
     title = f"{results.name} on the {results.split} split"
-    return Table(title, method(results, len(results.tracks)), ["source", *map(label, metrics)], rows)
+    text = " ".join(filter(None, [method(results, len(results.tracks)), origin(results)]))
+    return Table(title, text, ["source", *map(label, metrics)], rows)
 
 
 def track_table(results: Results) -> Table:
@@ -130,7 +94,8 @@ def step_medians(results: Results) -> tuple[list[tuple[int, int]], np.ndarray] |
         ]
         for trace in traces
     ]
-    return [(step["iteration"], step["update"]) for step in traces[0]], statistics.median(np.array(values), axis=0)
+    medians = statistics.median(statistics.saturated(np.array(values, float)), axis=0)
+    return [(step["iteration"], step["update"]) for step in traces[0]], medians
 
 
 def step_table(results: Results, steps: list[tuple[int, int]], medians: np.ndarray) -> Table:

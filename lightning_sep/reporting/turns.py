@@ -7,7 +7,7 @@ from lightning_sep.evaluation.turns import SIGNALS, TurnResults, TurnScores
 from lightning_sep.reporting.html import Section, write_report
 from lightning_sep.reporting.reports import REPORT
 from lightning_sep.reporting.speech import cells, columns
-from lightning_sep.reporting.tables import Cell, Table
+from lightning_sep.reporting.table import Cell, Table
 
 
 def _method(results: TurnResults) -> str:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, Self, cast
 
 import torch
@@ -101,6 +102,7 @@ class Chain(nn.Module):
         indices_of(self.unordered, self.sources)
         self.provenance: dict[str, Any] = {}
         self.origin: str | None = None  # what it was loaded from, for the lineage of what is tuned from it
+        self.file: Path | None = None  # where that lies, by which results can name its run
         self._nothing = torch.empty(0, device="cpu")  # remembers the device of a chain without weights
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

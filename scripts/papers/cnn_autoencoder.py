@@ -8,7 +8,7 @@ from common import beside_sisec, command, model, run, score, show, split_again, 
 from lightning_sep.errors import LightningSepError
 from lightning_sep.metrics.statistics import median
 from lightning_sep.overrides import summary
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 
 PUBLISHED = (0.93, 1.64, 0.01, 1.12)
 SWEEPS = [  # the first experiment has a split of its own

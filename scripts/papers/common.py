@@ -16,7 +16,7 @@ from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Model, System
 from lightning_sep.inference.opening import open_model
 from lightning_sep.metrics.statistics import median
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 
 FOUR_STEMS = ("vocals", "drums", "bass", "other")
 TWO_STEMS = ["vocals", "accompaniment"]

@@ -11,7 +11,7 @@ from lightning_sep.data.corpus import Corpus
 from lightning_sep.files import read_yaml
 from lightning_sep.metrics import statistics
 from lightning_sep.metrics.protocol import get_protocol
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 
 SYSTEMS = ("S", "N", "D0", "D2", "D4")
 PUBLISHED = {  # table 1: a row's system against each of the five

@@ -12,7 +12,7 @@ from lightning_sep.evaluation.systems import Model, OracleSpectra, System
 from lightning_sep.files import write_bytes
 from lightning_sep.metrics.statistics import median
 from lightning_sep.reporting.plots import box_plot
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 from lightning_sep.simulation.corpus import simulate
 from lightning_sep.simulation.recipe import Recipe
 

@@ -9,7 +9,7 @@ from common import CAVEAT, beside_sisec, command, model, run, score, show, train
 from lightning_sep.data.opening import open_corpus
 from lightning_sep.evaluation.systems import Anchor, DelayAndSum
 from lightning_sep.reporting.speech import speech_table
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 from lightning_sep.spatial.array.front_end import FrontEnd
 
 MUSIC = {  # the run, its settings, and the published SDR where we have it. The first two are a run's DNN_0

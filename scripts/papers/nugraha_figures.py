@@ -12,7 +12,7 @@ from lightning_sep.data.opening import open_corpus
 from lightning_sep.evaluation.results import Results
 from lightning_sep.metrics import statistics
 from lightning_sep.metrics.protocol import METRICS
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 
 COSTS = {"is": "IS", "kl": "KL", "cauchy": "Cauchy", "ps": "PS", "mse": "MSE"}
 RULES = {"exact": "exact", "weighted": "weighted", "weighted_simplified": "weighted+simplified"}

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import lightning_sep as ls
 from lightning_sep.audio import io
 from lightning_sep.evaluation.systems import Anchor, Model, System
-from lightning_sep.reporting.tables import Table
+from lightning_sep.reporting.table import Table
 from lightning_sep.simulation.corpus import ARRAY, simulate
 from lightning_sep.simulation.material import find_clips
 from lightning_sep.simulation.recipe import Recipe

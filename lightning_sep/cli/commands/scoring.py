@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -17,6 +17,10 @@ from lightning_sep.cli.commands.options import (
     RecordingId,
     Turns,
 )
+
+
+def _metrics(text: str) -> list[str]:
+    return [metric.strip() for metric in text.lower().split(",")]
 
 
 def evaluate(
@@ -88,7 +92,7 @@ def evaluate(
         "block_seconds": block_seconds,
         "device": device,
         "overwrite": overwrite,
-        **({} if metrics is None else {"metrics": [metric.strip() for metric in metrics.lower().split(",")]}),
+        **({} if metrics is None else {"metrics": _metrics(metrics)}),
     }
     if turns is None:
         refuse("only for a meeting; give --turns too", {"--recording": recording})
@@ -111,14 +115,33 @@ def evaluate(
 
 
 def compare(
-    results: Annotated[list[Path], Argument(help="Folders that evaluate wrote.", show_default=False)],
+    results: Annotated[
+        list[Path],
+        Argument(help="Folders that evaluate wrote, run directories, or a sweep's folder.", show_default=False),
+    ],
     out: Annotated[Path, Option(help="Where the comparison goes.")],
     overwrite: Annotated[bool, Option("--overwrite", help="Replace another comparison in OUT.")] = False,
     any_audio: Annotated[
         bool, Option("--any-audio", help="Pair tracks by name, even if their audio differs between the results.")
     ] = False,
+    references: Annotated[
+        str | None, Option(metavar="PATH", help="The corpus on which to score runs. Default: their data.root.")
+    ] = None,
+    split: Annotated[str | None, Option(help="For runs: valid, to choose among them. Default: test.")] = None,
+    protocol: Annotated[str | None, Option(help="For runs: v4, v3 or sisec2016. Default: v4.")] = None,
+    metrics: Annotated[str | None, Option(help="For runs. Default: sdr,isr,sir,sar.")] = None,
+    channel: Annotated[int | None, Option(min=1, help="For runs: score at this microphone only.")] = None,
+    device: Device = "auto",
+    imports: Imports = None,
 ) -> None:
-    """Put results side by side, with intervals and significance tests."""
-    from lightning_sep.cli.evaluate import run_comparison
+    """Put results or runs side by side, with intervals and significance tests.
 
-    run_comparison(results, out, overwrite, any_audio)
+    A run is scored first, into OUT/scores, unless that is done already. Beside results, it is scored as they were.
+    """
+    from lightning_sep.cli.evaluate import run_comparison
+    from lightning_sep.overrides import roots
+
+    scoring: dict[str, Any] = {"references": references and roots(references), "split": split, "protocol": protocol}
+    scoring |= {"metrics": metrics and _metrics(metrics), "channel": channel, "device": device}
+    if not run_comparison(results, out, overwrite, any_audio, **scoring):
+        raise typer.Exit(1)

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 
 from lightning_sep.errors import LightningSepError, first_line
+from lightning_sep.models import FILE_NAME, HUB_PREFIX
 from lightning_sep.separation.foreign import demucs
-from lightning_sep.separation.storage.model_file import FILE_NAME
 
-PREFIX = "hf:"
+PREFIX = HUB_PREFIX
 YAML = (".yaml", ".yml")
 WEIGHTS = (".safetensors", ".ckpt", ".th", ".pt", ".pth")
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lightning_sep.errors import LightningSepError, nearest_path
-from lightning_sep.models import ON_HUB, PRETRAINED, QUANTISED, TERMS, UNTRAINED, shipped
+from lightning_sep.models import ON_HUB, PRETRAINED, QUANTISED, TERMS, UNTRAINED, public_name, shipped
 from lightning_sep.networks.htdemucs import option_names
 from lightning_sep.separation import foreign  # noqa: F401 (it registers the families)
 from lightning_sep.separation.chain import Separator
@@ -33,16 +33,6 @@ def _in_folder(folder: Path) -> Path:
     return folder / hub.main_file(names, folder)
 
 
-def public_name(name: str) -> str:
-    """What others may know a model by, which is not its place on this machine."""
-    if name.startswith(hub.PREFIX):
-        return name
-    path = Path(name)
-    if path.stem in PRETRAINED and path.parent.parts[-2:] == ("lightning_sep", "models"):
-        return path.stem
-    return path.parent.name if path.name == model_file.FILE_NAME else path.name
-
-
 @dataclass(frozen=True)
 class Located:
     """A model's files on this machine, and names that find the same on any other. `config` is a YAML file."""
@@ -63,7 +53,7 @@ class Located:
         separator = family_of(contents := Contents(self.path, sample_rate)).read(contents, self.config)
         if sample_rate not in (None, separator.sample_rate):
             raise LightningSepError(f"sample_rate={sample_rate}: {self.path} works at {separator.sample_rate} Hz")
-        separator.origin = public_name(self.name)
+        separator.origin, separator.file = public_name(self.name), self.path.absolute()
         if self.name.startswith(hub.PREFIX):
             page = f"huggingface.co/{hub.Reference.parse(self.name).repository}"
             separator.provenance.setdefault("terms", f"the weights are under the terms stated at {page}")

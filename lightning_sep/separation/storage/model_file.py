@@ -15,15 +15,16 @@ from torch import Tensor
 from lightning_sep import __version__
 from lightning_sep.editing import plain_attributes
 from lightning_sep.errors import LightningSepError, MissingExtra, first_line, some, warn
-from lightning_sep.files import write_bytes
+from lightning_sep.files import check_version, write_bytes
+from lightning_sep.models import FILE_NAME as FILE_NAME
+from lightning_sep.models import HEADER_KEY
 from lightning_sep.networks.adapters import merged
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import front_stages_in
 from lightning_sep.settings import check_value, is_ours
 
 FORMAT_VERSION = 1
-KEY = "lightning_sep"  # of the header, in a model file's metadata and in a checkpoint
-FILE_NAME = "model.safetensors"
+KEY = HEADER_KEY
 
 
 def header(separator: Separator) -> dict[str, Any]:
@@ -34,13 +35,6 @@ def header(separator: Separator) -> dict[str, Any]:
         "chain": separator.describe(),
         "provenance": separator.provenance,
     }
-
-
-def check_version(what: object, found: object, supported: int) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise LightningSepError(f"{what}: has no valid format version")
-    if found > supported:
-        raise LightningSepError(f"{what}: format version {found} is newer than {supported}; upgrade lightning-sep")
 
 
 def _check_plain(saved: Any) -> None:

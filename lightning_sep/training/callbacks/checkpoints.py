@@ -14,15 +14,12 @@ from torch import Tensor
 from lightning_sep.aliases import forwarding
 from lightning_sep.errors import Interrupted, LightningSepError, RunStopped, first_line
 from lightning_sep.files import atomic
+from lightning_sep.runs.saved import mode_of
 from lightning_sep.separation.storage.loading import read_checkpoint
 from lightning_sep.training import internals
 from lightning_sep.training.signals import AT_ONCE
 
 __getattr__ = forwarding(__name__)
-
-
-def mode_of(monitor: str) -> str:
-    return "min" if monitor == "val/loss" else "max"
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):

@@ -19,6 +19,7 @@ from lightning_sep.training.cluster import gather
 from lightning_sep.training.modules.batches import alike, validate
 
 _CLIP_SECONDS = 6
+_MASKED = ("sdr_mask", "sdr_before")
 AGREEMENT = "how near the stems of remixed labels come to those labels, not to the truth"
 
 
@@ -26,9 +27,10 @@ class SeparationScores(Callback):
     """Runs the module's chain on each validation or test track, and logs the median over tracks of:
 
     - `val/sdr/<source>`: SDR after the last spatial stage, and likewise any other of `metrics`, such as `si_sdr`;
-    - `val/sdr_before/<source>`: SDR with a single-channel Wiener mask in that stage's place;
-    - `val/sdr`, `val/sdr_before`: their means over the sources, except those in `leave_out`.
+    - `val/sdr_mask/<source>`: SDR with a single-channel Wiener mask in that stage's place;
+    - `val/sdr`, `val/sdr_mask`: their means over the sources, except those in `leave_out`.
 
+    `sdr_before` is an older name for `sdr_mask`, and is logged too.
     `ModelCheckpoint` and `EarlyStopping` can monitor any of them. A source that is silent in a track is left out.
     The default `protocol` scores each track as one window, so its SDR is the whole-track SDR; "v4" is museval's.
     """
@@ -68,7 +70,7 @@ class SeparationScores(Callback):
     def names(self, sources: Sequence[str], remixed: bool = False) -> list[str]:
         """What is logged for validation."""
         self.counted(sources)
-        scores = [*self.metrics, *(["sdr_before"] if "sdr" in self.metrics else [])]
+        scores = [*self.metrics, *(_MASKED if "sdr" in self.metrics else [])]
         suffixes = ["", *(f"/{name}" for name in sources)]
         return [f"val/{self.named(score, remixed)}{suffix}" for score in scores for suffix in suffixes]
 
@@ -78,6 +80,7 @@ class SeparationScores(Callback):
         without = "".join(f", without {name}" for name in self.leave_out if name in sources)
         kind = "SI-SDR, whole track" if score == "si_sdr" else self.protocol
         kind = AGREEMENT if "agreement" in score else kind
+        kind = f"{kind}, with a mask for the last spatial stage" if score.endswith(("_mask", "_before")) else kind
         return f"{kind}; median over {tracks}, " + (f"for {source[0]}" if source else f"mean over sources{without}")
 
     @property
@@ -108,7 +111,7 @@ class SeparationScores(Callback):
             span = slice(start, start + _CLIP_SECONDS * separator.sample_rate)
             self.clips.append((name, {role: signal[:, span].cpu().numpy().copy() for role, signal in signals.items()}))
         scores = score(stems, self.metrics)
-        return {**scores, "sdr_before": score(separated[1], ["sdr"])["sdr"]} if "sdr" in scores else scores
+        return scores | dict.fromkeys(_MASKED, score(separated[1], ["sdr"])["sdr"]) if "sdr" in scores else scores
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.tracks, self.clips, self._dropped = [], [], {}

@@ -18,9 +18,10 @@ from lightning_sep import plugins
 from lightning_sep.errors import LightningSepError, first_line, nearest_path, unknown
 from lightning_sep.files import bundled, read_yaml
 from lightning_sep.overrides import PATH_KEYS, assign, choices, flatten, parse
+from lightning_sep.runs.saved import SavedRun
 from lightning_sep.settings import check_value
 from lightning_sep.training.config import parts
-from lightning_sep.training.config.saved import SavedRun, as_it_was_started
+from lightning_sep.training.config.saved import as_it_was_started
 from lightning_sep.training.config.schema import Config, schema_for, validate
 
 _OWN_EXPERIMENT = "_from_file"

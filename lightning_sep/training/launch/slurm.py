@@ -13,19 +13,25 @@ import submitit
 from submitit.slurm.slurm import _make_sbatch_string
 
 from lightning_sep.errors import Interrupted, LightningSepError, first_line
+from lightning_sep.training.cluster import is_first_rank
 from lightning_sep.training.config.launchers import SlurmSettings
 from lightning_sep.training.config.schema import Config
+from lightning_sep.training.launch.sweeps import show_sweep
 from lightning_sep.training.run.staged import check, train
 
 
 class Job:
-    """A run as submitit calls it in each task."""
+    """A run as submitit calls it in each task. Its log ends with the table of its `sweep`, as far as that has got."""
 
-    def __init__(self, config: Config) -> None:
-        self.config = config
+    sweep: Sequence[str] = ()  # which a job that an earlier release queued lacks
+
+    def __init__(self, config: Config, sweep: Sequence[str] = ()) -> None:
+        self.config, self.sweep = config, sweep
 
     def __call__(self) -> None:
         train(self.config, self._requeue)
+        if self.sweep and is_first_rank():
+            show_sweep(self.sweep)
 
     @staticmethod
     def _requeue(stop: Interrupted) -> None:
@@ -102,9 +108,11 @@ def submit(configs: Sequence[Config]) -> None:
         raise LightningSepError("launcher=slurm needs sbatch and srun on PATH; launcher.dry_run=true prints the script")
     executor = submitit.SlurmExecutor(folder, max_num_timeout=settings.max_timeouts)
     executor.update_parameters(**parameters)
+    sweep = [config["run_dir"] for config in configs] if others else []
     try:
-        jobs = executor.submit_array([Job(config) for config in configs])
+        jobs = executor.submit_array([Job(config, sweep) for config in configs])
     except submitit.core.utils.FailedJobError as error:
         raise LightningSepError(f"SLURM refused the job: {first_line(error)}") from None
     for job, config in zip(jobs, configs, strict=True):
         print(f"Submitted job {job.job_id} for {config['run_dir']}; its log is {folder}/{job.job_id}_0_log.out")
+    print(f"To see how far it has got: lightning-sep runs {shlex.quote(str(folder.parent))}")

@@ -8,12 +8,16 @@ import subprocess
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
+from lightning_sep.data.workers import STOP_SIGNALS
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import PATH_KEYS, parse
+from lightning_sep.reporting.runs import print_runs
+from lightning_sep.runs.listing import list_runs
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.run import staged
 
@@ -47,20 +51,27 @@ def expand(overrides: Sequence[str]) -> list[list[str]]:
     return list(runs.values())
 
 
+def show_sweep(folders: Sequence[str]) -> None:
+    """The table of `lightning-sep runs`, for those of a sweep's runs that have started."""
+    print_runs(list_runs([folder for folder in folders if Path(folder).is_dir()]))
+
+
 def run_here(model: str | None, runs: Sequence[Sequence[str]], configs: Sequence[Config]) -> None:
     """One process after another: Lightning starts further ranks by running its own command line again."""
     for config in configs:
         staged.check(config)
     command = [sys.executable, "-m", "lightning_sep", *(["train"] if model is None else ["finetune", model])]
-    failed = []
+    failed, folders = [], [config["run_dir"] for config in configs]
     for number, (overrides, config) in enumerate(zip(runs, configs, strict=True), 1):
         print(f"Run {number}/{len(runs)}: {config['run_dir']}", flush=True)
         with subprocess.Popen([*command, *overrides]) as process, _forwarding_sigterm(process):
             status = process.wait()
-        if status < 0 or status > 128:  # it was told to stop
+        if status > 128 or -status in STOP_SIGNALS:  # it was told to stop, which a run out of memory was not
+            show_sweep(folders)
             raise SystemExit(status if status > 0 else 128 - status)
         if status:
             failed.append(config["run_dir"])
+    show_sweep(folders)
     if failed:
         raise LightningSepError(f"{len(failed)} of {len(runs)} runs failed: {', '.join(failed)}")
 

@@ -9,11 +9,14 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 
 from lightning_sep.data.datamodule import SeparationDataModule
-from lightning_sep.files import read_text, write_text
+from lightning_sep.errors import warn
+from lightning_sep.files import write_text
 from lightning_sep.metrics.permutation import best_order, reordered, unlikeness
 from lightning_sep.metrics.ratios import si_sdr, track_sdr
 from lightning_sep.metrics.statistics import median
 from lightning_sep.progress import progress
+from lightning_sep.runs.saved import read_mapping
+from lightning_sep.runs.tuning import describe_scores, shortfall
 from lightning_sep.separation.chain import Separator
 from lightning_sep.training.cluster import gather, is_first_rank, say
 from lightning_sep.training.modules.batches import alike, context_of, with_context
@@ -38,15 +41,6 @@ def validation_sdr(
     return dict(zip(data.sources, median(np.array(scores), axis=0).tolist(), strict=True))
 
 
-def describe_scores(
-    when: str, scores: dict[str, float], new: Sequence[str] = (), invariant: bool = False, remixed: bool = False
-) -> str:
-    values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
-    if remixed:
-        return f"Agreement with the labels {when} (dB; median over remixes, not against the truth): {values}"
-    return f"Validation {'SI-' * invariant}SDR {when} (dB; whole track, median over tracks): {values}"
-
-
 class BeforeAndAfter(Callback):
     """`start` is the chain that the run starts from, or None if it has been trained on already."""
 
@@ -65,7 +59,7 @@ class BeforeAndAfter(Callback):
         self.device = torch.device("cpu")  # without a trainer
 
     def _kept(self) -> dict[str, dict[str, float]]:
-        return json.loads(read_text(self.path)) if self.path.is_file() else {}
+        return read_mapping(self.path)
 
     def _score(self, when: str, separator: Separator, trainer: Trainer | None) -> None:
         device = trainer.strategy.root_device if trainer else self.device
@@ -77,6 +71,12 @@ class BeforeAndAfter(Callback):
     def show(self, when: str) -> None:
         if scores := self._kept().get(when):
             say(describe_scores(when, scores, self.new if when == "before" else (), self.invariant, self.data.remixed))
+
+    def warn_of_shortfall(self, leave_out: Sequence[str]) -> None:
+        if found := shortfall(self._kept(), leave_out):
+            unsure = "that is the agreement with the parent's labels, so only references can tell which is better"
+            advice = "try a lower optimizer.lr, more audio or optimizer.freeze"
+            warn(f"this fine-tune {found}; {unsure if self.data.remixed else advice}")
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         start, self.start, self._fitting = self.start, None, trainer

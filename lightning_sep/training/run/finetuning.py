@@ -11,6 +11,7 @@ from lightning_sep.data.augmentation import AGAINST_GEOMETRY
 from lightning_sep.data.opening import READING, open_corpus
 from lightning_sep.errors import LightningSepError
 from lightning_sep.overrides import choices, group_file, parse
+from lightning_sep.runs.saved import SavedRun
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.parts import FRONT_KEYS
 from lightning_sep.separation.storage import artifacts
@@ -18,7 +19,6 @@ from lightning_sep.separation.storage.loading import Located, resolve
 from lightning_sep.settings import Size, check_value, setting_names
 from lightning_sep.spatial import FRONT_STAGES
 from lightning_sep.training.config.composing import compose, escaped, finetuning_defaults, import_own_code
-from lightning_sep.training.config.saved import SavedRun
 from lightning_sep.training.config.schema import Config
 from lightning_sep.training.modules.base import MODULES
 

@@ -8,6 +8,7 @@ from lightning import Callback
 
 from lightning_sep.data.datamodule import SeparationDataModule
 from lightning_sep.networks.adapters import checkpoint_activations, merged
+from lightning_sep.runs.saved import limits
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import model_file
 from lightning_sep.separation.storage.loading import load
@@ -29,10 +30,10 @@ from lightning_sep.training.tracking.log import RunLog
 from lightning_sep.training.tracking.stage_progress import StageProgress
 
 
-def limits(config: Config) -> dict[str, Any]:
-    """The settings that decide when a stage ends."""
-    found = {key: config["trainer"].get(key) for key in ("max_steps", "max_epochs", "max_time")}
-    return {**found, "patience": config["early_stopping"].get("patience")}
+def validation_tracks(config: Config, data: SeparationDataModule) -> str:
+    """What a validation hears, in words."""
+    seconds, count = config["data"].get("validation_seconds"), len(data.valid_tracks)
+    return (f"the middle {seconds:g} s of " if seconds else "") + f"{count} validation track{'s' * (count != 1)}"
 
 
 def fit_stage(
@@ -95,10 +96,7 @@ def fit_stage(
         value = float(score) if score is not None and score.isfinite() else None
         kept = separator if value is None else load(best.path)
         record = {"name": stage.name, "steps": trainer.global_step, "limits": limits(config)}
-        seconds = config["data"].get("validation_seconds")
-        tracks = f"the middle {seconds:g} s of " if seconds else ""
-        tracks += f"{len(data.valid_tracks)} validation tracks"
-        is_loss = best.monitor == "val/loss"
+        tracks, is_loss = validation_tracks(config, data), best.monitor == "val/loss"
         record["method"] = (
             f"the loss on {tracks}" if is_loss else scores.method(str(best.monitor), data.sources, tracks)
         )

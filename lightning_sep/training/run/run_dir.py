@@ -17,8 +17,7 @@ from lightning_sep import __version__
 from lightning_sep.errors import LightningSepError, some, warn
 from lightning_sep.files import write_text
 from lightning_sep.overrides import flatten
-from lightning_sep.separation.storage import model_file
-from lightning_sep.training.config.saved import FORMAT_VERSION, SavedRun
+from lightning_sep.runs.saved import FORMAT_VERSION, SavedRun
 from lightning_sep.training.config.schema import Config, defaults_for
 
 Audio = dict[str, dict[str, str]]  # see `SeparationDataModule.audio_digests`
@@ -50,17 +49,13 @@ _MAY_CHANGE = (
 
 
 class RunDir(SavedRun):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self.model = path / model_file.FILE_NAME
-
     def stage(self, name: str) -> Path:
         return self.path / "stages" / name
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
         """Create the folder and keep other processes out. The lock ends with the process, however that ends."""
-        lock = FileLock(self.path / ".lock")
+        lock = FileLock(self.lock)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire(timeout=6)  # a killed run's loader workers hold on to it for up to five seconds
@@ -79,7 +74,7 @@ class RunDir(SavedRun):
         """Refuse to continue another run; return the harmless changes. `data` describes the corpus."""
         record, saved = self.record(), self.saved_config()
         if record is None:
-            for taken in (self.model, self._config, self.path / "metrics.csv", self.path / "stages"):
+            for taken in (self.model, self._config, self.metrics, self.path / "stages"):
                 if taken.exists() and not self._record.exists():  # the first rank may be starting the run just now
                     raise LightningSepError(f"{taken}: exists but belongs to no run; choose another run_dir")
             return []

@@ -18,8 +18,10 @@ from lightning_sep.metrics.protocol import METRICS
 from lightning_sep.networks import Refiner
 from lightning_sep.networks.adapters import checkpoint_activations
 from lightning_sep.own_code import code_digest
+from lightning_sep.runs.saved import limits
+from lightning_sep.runs.status import recording_status
 from lightning_sep.separation.chain import Separator
-from lightning_sep.separation.parts import indices_of
+from lightning_sep.separation.parts import indices_of, part_name
 from lightning_sep.separation.storage import model_file
 from lightning_sep.training.callbacks.own import own_callbacks
 from lightning_sep.training.callbacks.progress import derive_seed
@@ -31,7 +33,7 @@ from lightning_sep.training.optimization.optimizers import build_optimizer
 from lightning_sep.training.optimization.parameters import check_parts, parameter_groups
 from lightning_sep.training.run.comparison import BeforeAndAfter
 from lightning_sep.training.run.finetuning import load_parent, plan_heads
-from lightning_sep.training.run.fitting import fit_stage, limits
+from lightning_sep.training.run.fitting import fit_stage, validation_tracks
 from lightning_sep.training.run.run_dir import RunDir
 from lightning_sep.training.run.stages import Stage, describe_chain, extend, module_of, plan
 from lightning_sep.training.run.strategies import check_strategy_and_profiler
@@ -72,7 +74,7 @@ class Run:
             untouched = not any(self.folder.path.glob(f"stages/*/{model_file.FILE_NAME}"))
             start = self.outline.with_refiners(len(parent.refiners)) if untouched else None
             self.comparison = BeforeAndAfter(
-                self.folder.path / "validation.json",
+                self.folder.validation,
                 self.data,
                 start,
                 self.heads.new,
@@ -146,12 +148,14 @@ class Run:
                 code = code_digest(self.outline)
                 run_id = self.folder.begin(self.config, self.describe_data(), self.data.audio_digests(), code)
                 stack.push(lambda failure, *_: self.log.finish(succeeded=failure is None))
-                self.log.start(self.config, run_id)
-                self._introduce()
             else:
                 self.folder.check(self.config, self.describe_data())
             try:
-                self._run_stages()
+                with recording_status(self.folder, is_first_rank(), lambda: self.log.step):
+                    if is_first_rank():
+                        self.log.start(self.config, run_id)
+                        self._introduce()
+                    self._run_stages()
             except Interrupted as stop:
                 self.log.stopped_by = stop.signal
                 if on_stop:
@@ -171,6 +175,7 @@ class Run:
             if self.heads:  # only now, when the model is safe
                 self.comparison.conclude(separator)
                 self.comparison.show("after")
+                self.comparison.warn_of_shortfall(self.config["scores"].get("leave_out", ()))
 
     def describe_data(self) -> dict[str, Any]:
         return {
@@ -184,9 +189,10 @@ class Run:
     def _introduce(self) -> None:
         data, scores = self.data, SeparationScores(**self.config["scores"])
         say("\n".join(data.describe()))
-        if "sdr" in scores.metrics:
-            logged = f"val/{scores.named('sdr', data.remixed)}"
-            say(f"{logged} is in dB: {scores.method(logged, data.sources)}")
+        for logged in (
+            f"val/{scores.named(name, data.remixed)}" for name in ("sdr", "si_sdr") if name in scores.metrics
+        ):
+            say(f"{logged} is in dB: {scores.method(logged, data.sources, validation_tracks(self.config, data))}")
         if self.heads:
             terms = [f"Terms: {text}" for key, text in self.outline.provenance.items() if key == "terms"]
             say("\n  ".join([f"Starting from {self.config['parent']['path']}", *self.account, *terms]))
@@ -224,6 +230,8 @@ class Run:
             return separator
         size = sum(parameter.numel() for parameter in separator.networks[stage.part].parameters())
         say(f"{title}, {size / 1e6:.1f} M parameters")
+        if later := [part_name(part) for part in range(stage.part + 1, len(self.outline.networks))]:
+            say(f"  its scores are of the chain without {' and '.join(later)}, so not those of the whole model")
         return fit_stage(
             self.config,
             stage,

@@ -1,0 +1,34 @@
+"""`runs`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from lightning_sep.cli.messages import report as complain
+from lightning_sep.errors import some, warn
+
+
+def runs(
+    folders: Annotated[list[Path], Argument(help="Run directories, or folders that hold them.", show_default=False)],
+    json: Annotated[bool, Option("--json", help="Print a JSON list in place of the table.")] = False,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also draw their curves together.")] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a FILE that is no report of runs.")] = False,
+) -> None:
+    """List training runs: their state, steps, best score, parent, and the settings in which they differ."""
+    from lightning_sep.reporting.runs import as_json, print_runs, report_runs
+    from lightning_sep.runs.listing import list_runs
+
+    errors: list[Exception] = []
+    found = list_runs(folders, errors.append)
+    if not found and not errors:
+        warn(f"there is no run directory in {some(folders)}")
+    print(as_json(found)) if json else print_runs(found)
+    for error in errors:
+        complain("error", error)
+    if report:
+        report_runs(found, report, overwrite)
+        print(f"Report: {report}", file=sys.stderr if json else sys.stdout)
+    if errors:
+        raise Exit(1)

@@ -1,0 +1,44 @@
+"""Reading metrics.csv, also while a run appends to it."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+
+Row = dict[str, str]
+
+
+@dataclass(frozen=True)
+class Log:
+    """Lines are split only when asked for, since a long run has tens of thousands."""
+
+    columns: list[str]
+    lines: list[str]
+
+    @classmethod
+    def read(cls, path: Path) -> "Log":
+        try:
+            lines = path.read_bytes().rpartition(b"\n")[0].decode().splitlines()  # the last may be half written
+        except FileNotFoundError:
+            lines = []
+        return cls(next(csv.reader(lines[:1]), []), lines[1:])
+
+    def _row(self, line: str) -> Row:
+        return {key: cell for key, cell in zip(self.columns, line.split(","), strict=False) if cell}
+
+    @property
+    def last(self) -> Row:
+        return self._row(self.lines[-1]) if self.lines else {}
+
+    def rows(self, column: str) -> list[Row]:
+        """Those that have a value for it, each without its empty cells. Only the header can hold quoted text."""
+        if column not in self.columns:
+            return []
+        index = self.columns.index(column)
+        return [self._row(line) for line in self.lines if any(line.split(",", index + 1)[index : index + 1])]
+
+    def curve(self, column: str) -> dict[str, list[tuple[int, float]]]:
+        """{stage: [(step, value)]}"""
+        found: dict[str, list[tuple[int, float]]] = {}
+        for row in self.rows(column):
+            found.setdefault(row["stage"], []).append((int(row["step"]), float(row[column])))
+        return found

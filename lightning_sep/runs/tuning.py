@@ -1,0 +1,35 @@
+"""A fine-tune's validation scores before and after tuning, in words."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from statistics import fmean
+
+Scores = Mapping[str, float]
+
+
+def describe_scores(
+    when: str, scores: Scores, new: Sequence[str] = (), invariant: bool = False, remixed: bool = False
+) -> str:
+    """`when` is "before" or "after"."""
+    values = ", ".join(f"{name}{' (new)' * (name in new)} {score:.2f}" for name, score in scores.items())
+    if remixed:
+        return f"Agreement with the labels {when} tuning (dB; median over remixes, not against the truth): {values}"
+    return (
+        f"Validation {'SI-' * invariant}SDR {when} tuning (dB; the whole chain, whole track, median over tracks): "
+        f"{values}"
+    )
+
+
+def shortfall(kept: Mapping[str, Scores], leave_out: Collection[str] = ()) -> str | None:
+    """How the tuned model is below its parent, if it is: in the mean over sources, or else in some of them."""
+    before, after = kept.get("before", {}), kept.get("after", {})
+    changes = {
+        name: after[name] - before[name]
+        for name in before
+        if name in after and name not in leave_out and math.isfinite(after[name] - before[name])
+    }
+    if not (lower := [f"{name} by {-change:.2f} dB" for name, change in changes.items() if change <= -0.005]):
+        return None
+    if (mean := fmean(changes.values())) <= -0.005:
+        return f"ended below its parent in validation, by {-mean:.2f} dB over the sources ({', '.join(lower)})"
+    return f"ended below its parent in validation for {', '.join(lower)}, but not in the mean over sources"
