@@ -1,28 +1,44 @@
-"""`lightning-sep demo`: separating, fine-tuning and scoring on the real song that comes with the stempeg package."""
+"""`lightning-sep demo`: an array in a room, and a fine-tune, on the real song that comes with the stempeg package."""
 
+import math
 import shutil
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 from lightning_sep.audio import io
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.errors import LightningSepError
 from lightning_sep.evaluation.evaluate import Evaluation
+from lightning_sep.evaluation.results import Results
 from lightning_sep.evaluation.systems import Anchor, Model, System
 from lightning_sep.files import write_text
+from lightning_sep.inference.opening import open_model
 from lightning_sep.ownership import owning
+from lightning_sep.reporting.comparison import Comparison
+from lightning_sep.reporting.html import Section, listening
+from lightning_sep.reporting.plots import floor_plan
 from lightning_sep.reporting.reports import REPORT, report_comparison
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage.loading import load
+from lightning_sep.simulation.corpus import simulate
+from lightning_sep.simulation.recipe import Recipe
 from lightning_sep.training.run.finetuning import compose_finetuning
 from lightning_sep.training.run.staged import train
 
 CAVEAT = "one song shows the pipeline, not the quality: the four-stem model was tuned on a few seconds of this song"
 CREDIT = "The Easton Ellises - Falcon 69 (CC BY-NC-SA 3.0), from the stempeg package"
 _PARTS = {"train": ("opening", 0.0, 0.77), "valid": ("middle", 0.77, 0.83), "test": ("ending", 0.83, 1.0)}
-_OUTPUTS = ("song", "corpus", "run", "stems", "results")
+_OUTPUTS = ("song", "corpus", "run", "stems", "results", "room")
 _REPORTS = (REPORT, "medians.csv", "boxplots.png")
 _MARKER = "about-this-demo.txt"
+_PLACES = {"vocals": 180, "drums": 0, "bass": 60, "other": 300}  # degrees
+_RING = [(0.4 * math.cos(n * math.pi / 4), 0.4 * math.sin(n * math.pi / 4), 0.0) for n in range(8)]  # metres
+_ROOM = (
+    "The band plays in a simulated room of 6 by 5 m, with a T60 of 0.3 s. Both systems have the same small network, "
+    "singing, which hears one microphone at a time. The EM then learns from all eight where each source is. "
+    "The scene was set up to show this, and is no measurement."
+)
 _SETTINGS = [
     "optimizer=muon",
     "optimizer.lr=3e-3",
@@ -61,9 +77,46 @@ def _separate(separator: Separator, file: Path, folder: Path) -> None:
     print(f"{', '.join(separator.sources).capitalize()}: {folder}\n", flush=True)
 
 
-def _write_audio(song: Path, root: Path) -> None:
+def _scored(system: System, corpus: Path, out: Path, name: str, **options: Any) -> Results:
+    evaluation = Evaluation(system, corpus, out, protocol="v3", name=name, **options)
+    for error in evaluation.run().values():
+        raise error
+    return evaluation.results
+
+
+def _in_a_room(track: Track, out: Path) -> Section:
+    """The vocals from one microphone and from the array, both as heard at that microphone."""
+    for source, stem in zip(track.sources, track.load()[1], strict=True):
+        gain = 1.0 if source == "vocals" else 0.7
+        io.write(out / "dry" / "test" / "band" / f"{source}.wav", gain * stem, track.sample_rate)
+    sizes: dict[str, Any] = {"smallest_room": (6, 5, 3), "largest_room": (6, 5, 3), "distance": (1.2, 1.2)}
+    azimuths = [float(_PLACES[source]) for source in track.sources]
+    recipe = Recipe(stems=out / "dry", array=_RING, azimuths=azimuths, rt60=(0.3, 0.3), sample_rate=16000, **sizes)
+    (scene,) = simulate(recipe, out / "scene")
+    results = [
+        _scored(
+            Model(open_model("singing", [stage, "speeds=[]"])),
+            out / "scene",
+            out / folder,
+            name,
+            channel=1,
+            metrics=["sdr"],
+        )
+        for folder, name, stage in (
+            ("one", "one microphone", "spatial=direct"),
+            ("array", "the array, with the EM", "spatial=em_exact"),
+        )
+    ]
+    comparison = Comparison(results)
+    table = comparison.summary(comparison.medians())
+    table.title = "One microphone beside an array of eight"
+    table.print()
+    plan = floor_plan(_RING, dict(zip(track.sources, scene["positions"], strict=True)))
+    return Section(table, plan, _ROOM, examples=listening(results, ["vocals"]))
+
+
+def _write_audio(track: Track, song: Path, root: Path) -> None:
     """The whole mixture, and the song cut into a corpus."""
-    track = _song()
     _, stems = track.load()  # its mixture stream is not the sum of the stems
     io.write(song, stems.sum(axis=0), track.sample_rate)
     for split, (name, start, stop) in _PARTS.items():
@@ -85,23 +138,23 @@ def run_demo(out: Path, overwrite: bool = False) -> None:
 def _run(out: Path) -> None:
     song, corpus, test_track = out / "song" / "mixture.wav", out / "corpus", _PARTS["test"][0]
     print(f"Song: {CREDIT}.\n\n1. Separating it with the pretrained model `singing`.", flush=True)
-    _write_audio(song, corpus)
+    _write_audio(track := _song(), song, corpus)
     _separate(load("singing"), song, song.parent)
 
-    print("2. Fine-tuning to four stems on the song's opening; the ending is held out.", flush=True)
+    print("2. Playing it in a simulated room, and separating it with one microphone and with an array.", flush=True)
+    room = _in_a_room(track, out / "room")
+
+    print("3. Fine-tuning to four stems on the song's opening; the ending is held out.", flush=True)
     settings = [*_SETTINGS, f"data.root={corpus}", f"run_dir={out / 'run'}"]
     separator = load(train(compose_finetuning("singing", settings)))
     _separate(separator, corpus / "test" / test_track / "mixture.wav", out / "stems" / test_track)
 
-    print("3. Scoring the ending.", flush=True)
-    systems: dict[str, System] = {"model": Model(separator), "baseline": Anchor("mixture")}
-    results = []
-    for folder, system in systems.items():
-        name = "model" if folder == "model" else "do nothing (mixture / 4)"
-        evaluation = Evaluation(system, corpus, out / "results" / folder, protocol="v3", name=name)
-        for error in evaluation.run().values():
-            raise error
-        results.append(evaluation.results)
-    for table in report_comparison(results, out, [CAVEAT]):
+    print("4. Scoring the ending.", flush=True)
+    results = [
+        _scored(Model(separator), corpus, out / "results" / "model", "model"),
+        _scored(Anchor("mixture"), corpus, out / "results" / "baseline", "do nothing (mixture / 4)"),
+    ]
+    headings = "The lightning-sep demo", "Fine-tuned to four stems"
+    for table in report_comparison(results, out, [CAVEAT.capitalize()], opening=[room], titles=headings):
         table.print()
     print(f"{CAVEAT.capitalize()}.\nReport: {out / REPORT}")

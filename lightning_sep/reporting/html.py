@@ -27,12 +27,13 @@ _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
 @dataclass
 class Section:
-    """A table and perhaps its plot. A `folded` table is shown on request."""
+    """A table and perhaps its plot. A `folded` table is shown on request. `examples` are from `listening`."""
 
     table: Table
     plot: bytes | None = None
     caption: str = ""
     folded: bool = False
+    examples: Sequence[dict[str, Any]] = ()
 
 
 def _data_uri(content: bytes, kind: str) -> str:
@@ -65,7 +66,8 @@ def _clip(title: str, path: Path) -> dict[str, Any]:
     return {"title": title, **media, **_axes(waveform.shape[-1] / rate, rate)}
 
 
-def _examples(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[str, Any]]:
+def listening(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[str, Any]]:
+    """For each track of which the systems kept clips: the mixture, and a row of clips for each source."""
     examples = []
     for track in systems[0].tracks if systems else ():
         folders = {system.name: system.example_folder(track) for system in systems}
@@ -79,6 +81,7 @@ def _examples(systems: Sequence[Results], sources: Sequence[str]) -> list[dict[s
             rows[-1] += [
                 _clip(f"{source}: {name}", clip_path(path, "estimate", source)) for name, path in folders.items()
             ]
+        rows = [rows[0] + rows[1]] if len(sources) == 1 else rows
         examples.append({"track": track, "rows": rows})
     return examples
 
@@ -97,7 +100,7 @@ def write_report(
         title=title,
         notes=notes,
         sections=sections,
-        examples=_examples(systems, sources),
+        examples=listening(systems, sources),
         levels=plots.SPECTROGRAM_LEVELS,
         scale=plots.as_jpeg(plots.colour_scale()),
         version=__version__,

@@ -124,6 +124,22 @@ def step_plot(
     return png.getvalue()
 
 
+def floor_plan(microphones: Sequence[Sequence[float]], sources: Mapping[str, Sequence[float]]) -> bytes:
+    """Positions in metres, seen from above."""
+    png = io.BytesIO()
+    with _figure(3.6, 2.9, png) as figure:
+        axes = figure.subplots()
+        axes.plot(*np.array(microphones)[:, :2].T, "o", color="C0", markersize=4)
+        axes.plot(*np.array(list(sources.values()))[:, :2].T, "*", color="C1", markersize=11)
+        for name, (x, y, *_) in {**sources, "microphone 1": microphones[0]}.items():
+            below = name not in sources
+            axes.annotate(
+                name, (x, y), (0, -12 if below else 8), textcoords="offset points", ha="left" if below else "center"
+            )
+        axes.set(xlabel="m", ylabel="m", aspect="equal", xmargin=0.2, ymargin=0.15)
+    return png.getvalue()
+
+
 def spectrogram(waveform: np.ndarray, sample_rate: int) -> np.ndarray:
     """(channel, sample) -> RGB (height, width, 3): 80 dB on one fixed scale, so that clips can be compared."""
     size = fft_size_for(sample_rate)

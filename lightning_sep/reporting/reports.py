@@ -83,11 +83,18 @@ def compare(
 
 
 def report_comparison(
-    systems: Sequence[Results], out: Path, notes: Sequence[str] = (), overwrite: bool = True, any_audio: bool = False
+    systems: Sequence[Results],
+    out: Path,
+    notes: Sequence[str] = (),
+    overwrite: bool = True,
+    any_audio: bool = False,
+    opening: Sequence[Section] = (),
+    titles: tuple[str, str] | None = None,
 ) -> list[Table]:
     """Write medians.csv, significance.csv, boxplots.png and report.html into `out`; return the tables to print.
 
     Without `overwrite`, only the very same comparison is written again. See `Comparison` for `any_audio`.
+    The `opening` sections come before it in the report, and `titles` are those of the page and of the comparison.
     """
     if len(systems) < 2:
         raise LightningSepError("give at least two folders of results")
@@ -99,10 +106,16 @@ def report_comparison(
         refuse_existing([first, *others], overwrite or is_same)
         for path in others:
             path.unlink(missing_ok=True)
-        return _write_comparison(comparison, medians, out, notes)
+        printed, more = _write_comparison(comparison, medians, out)
+        title = "Comparison of " + ", ".join(system.name for system in comparison.systems)
+        title, printed[0].table.title = titles or (title, printed[0].table.title)
+        sections, notes = [*opening, *printed, *more], [*notes, *comparison.notes]
+        write_report(out / REPORT, title, notes, sections, comparison.systems, comparison.sources)
+        return [section.table for section in printed]
 
 
-def _write_comparison(comparison: Comparison, medians: Table, out: Path, notes: Sequence[str]) -> list[Table]:
+def _write_comparison(comparison: Comparison, medians: Table, out: Path) -> tuple[list[Section], list[Section]]:
+    """Returns the sections that are printed too, and those for the report alone."""
     medians.write_csv(out / "medians.csv")
     values = {m: {source: comparison.values(m, source) for source in comparison.sources} for m in comparison.metrics}
     boxes = plots.box_plot(values, [system.name for system in comparison.systems])
@@ -116,11 +129,9 @@ def _write_comparison(comparison: Comparison, medians: Table, out: Path, notes: 
         spoken.write_csv(out / "speech.csv")
     if origins := comparison.origins():
         sections.append(Section(origins))
-    printed = [section.table for section in sections]
+    more = []
     for system in comparison.systems:
         if steps := _step_section(system):
             steps.table.title += f": {system.name}"
-            sections.append(steps)
-    title = "Comparison of " + ", ".join(system.name for system in comparison.systems)
-    write_report(out / REPORT, title, [*notes, *comparison.notes], sections, comparison.systems, comparison.sources)
-    return printed
+            more.append(steps)
+    return sections, more

@@ -37,10 +37,29 @@ def _method(runs: Sequence[RunSummary]) -> str:
     )
 
 
-def _settings(runs: Sequence[RunSummary]) -> Table:
+def _telling(runs: Sequence[RunSummary]) -> list[str]:
+    """The settings that differ, but for those that follow from the choice of another network or optimiser."""
+
+    def follows(key: str) -> bool:
+        name = f"{key.rpartition('.')[0]}.name"
+        if key == name or name not in runs[0].settings:
+            return False
+        pairs = {(as_text(run.settings[name]), as_text(run.settings[key])) for run in runs}
+        return len(pairs) == len(dict(pairs)) and any(run.settings[key] is None for run in runs)
+
+    return sorted(key for key in runs[0].settings if not follows(key))
+
+
+def _parent(path: str | None) -> str:
+    if path and Path(path).parent.parent.name == "stages":
+        return f"{Path(path).parents[2].name} (stage {Path(path).parent.name})"
+    return public_name(path) if path else ""
+
+
+def _settings(runs: Sequence[RunSummary], keys: Sequence[str]) -> Table:
     """A row for each setting, with the runs grouped by their value."""
     rows: list[list[Cell]] = []
-    for key in runs[0].settings:
+    for key in keys:
         groups: dict[str, list[str]] = {}
         for run in runs:
             groups.setdefault(as_text(run.settings[key]), []).append(run.name)
@@ -49,7 +68,11 @@ def _settings(runs: Sequence[RunSummary]) -> Table:
             names = "the others" if value == usual and len(groups[value]) > 3 else ", ".join(groups[value])
             rows.append(["" if number else key, value, names])
     return Table(
-        "Settings that differ", "null is also a setting that a run lacks.", ["setting", "value", "runs"], rows, 3
+        "Settings that differ",
+        "null is also a setting that a run lacks. Another part's own settings are listed only with --json.",
+        ["setting", "value", "runs"],
+        rows,
+        3,
     )
 
 
@@ -61,9 +84,9 @@ def runs_tables(runs: Sequence[RunSummary]) -> list[Table]:
         "updated": [f"{_local(run.updated):%Y-%m-%d %H:%M}" for run in runs],
     }
     if any(run.parent for run in runs):
-        columns["parent"] = [public_name(run.parent) if run.parent else "" for run in runs]
-    apart = len(runs[0].settings) > _MOST_COLUMNS
-    columns |= {key: [as_text(run.settings[key]) for run in runs] for key in ([] if apart else runs[0].settings)}
+        columns["parent"] = [_parent(run.parent) for run in runs]
+    apart = len(keys := _telling(runs)) > _MOST_COLUMNS
+    columns |= {key: [as_text(run.settings[key]) for run in runs] for key in ([] if apart else keys)}
     labels = len(columns)
     columns["steps"] = [run.steps for run in runs]
     columns["best" + f" {runs[0].monitor}" * (len(monitors) == 1)] = [
@@ -74,7 +97,7 @@ def runs_tables(runs: Sequence[RunSummary]) -> list[Table]:
         columns[ranked] = [_figure(ranked, run.scores.get(ranked)) for run in runs]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     table = Table(f"{len(runs)} run{'s' * (len(runs) > 1)}", _method(runs), list(columns), rows, labels)
-    return [table, _settings(runs)] if apart else [table]
+    return [table, _settings(runs, keys)] if apart else [table]
 
 
 def remarks(runs: Sequence[RunSummary]) -> list[str]:
@@ -92,7 +115,7 @@ def remarks(runs: Sequence[RunSummary]) -> list[str]:
         finished = sum(run.state == "finished" for run in runs)
         lines.append(f"Best of the {finished} finished runs: {ranking.winner.path}, with {ranking.score} {score}")
     elif ranking.obstacle:
-        lines.append(f"No run is named the best: {ranking.obstacle}. `compare` scores runs by one protocol")
+        lines.append(f"No run is named the best: {ranking.obstacle}. lightning-sep compare scores runs by one protocol")
     return lines
 
 
@@ -102,7 +125,7 @@ def _lacks_refiners(run: RunSummary) -> bool:
 
 
 def print_runs(runs: Sequence[RunSummary]) -> None:
-    for table in runs_tables(runs) if runs else ():
+    for table in runs_tables(runs)[::-1] if runs else ():  # the runs last, where a terminal still shows them
         table.print()
     for line in remarks(runs):
         tell(f"{line}.")

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_sep.errors import some
 from lightning_sep.runs.listing import RunSummary
 from lightning_sep.runs.saved import mode_of
 
@@ -51,6 +50,8 @@ def rank(runs: Sequence[RunSummary]) -> Ranking:
         return Ranking(obstacle="they have no validation score in common")
     first, *others = (_conditions(run, score) for run in finished)
     if differing := [key for key in first if any(other[key] != first[key] for other in others)]:
-        return Ranking(score=score, obstacle=f"their {score} does not compare, since they differ in {some(differing)}")
+        return Ranking(
+            score=score, obstacle=f"their {score} does not compare, since they differ in {', '.join(differing)}"
+        )
     best = min if mode_of(score) == "min" else max
     return Ranking(best(finished, key=lambda run: run.scores[score]), score)

@@ -8,7 +8,9 @@ import torch
 
 import lightning_sep as ls
 from lightning_sep.audio import io
-from tests.support import COMMAND, RATE, one_line_error, rows, stems, write_track
+from lightning_sep.data.corpus import Corpus
+from lightning_sep.evaluation.results import Results
+from tests.support import COMMAND, RATE, one_line_error, rows, sdr, stems, write_track
 
 
 @pytest.fixture
@@ -107,7 +109,14 @@ def test_the_demo_beats_doing_nothing_without_ffmpeg(tmp_path):
     np.testing.assert_allclose(sum(separated), io.read(tmp_path / "demo/corpus/test/ending/mixture.wav")[0], atol=1e-4)
     scores = np.array([float(row["median"]) for row in rows(tmp_path / "demo/medians.csv") if row["metric"] == "SDR"])
     assert scores[::2].mean() > scores[1::2].mean() + 1
-    assert "<audio" in (tmp_path / "demo/report.html").read_text()
+    one, array = (Results.load(tmp_path / "demo/room" / name).values("sdr", "vocals")[0] for name in ("one", "array"))
+    assert array > one + 1
+    mixture, sources = Corpus(tmp_path / "demo/room/scene", ["vocals", "accompaniment"]).tracks("test")[0].load()
+    alone = ls.open_model("singing", ["speeds=[]"]).separate(mixture[:1], 16000)["vocals"]
+    assert one == pytest.approx(sdr(sources[0, :1], alone), abs=0.05)  # so it is what one microphone gives
+    page = (tmp_path / "demo/report.html").read_text()
+    assert page.count("<audio") == 17
+    assert all(f"<figcaption>vocals: {name}" in page for name in ("one microphone", "the array"))
 
 
 def test_the_demo_does_not_replace_other_files(cli, tmp_path):
