@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from lightning_sep import aliases
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 aliases.install()
 
 # Imported on first use, so that `lightning-sep --help` does not wait for torch.

@@ -62,7 +62,7 @@ def _claim(out: Path) -> None:
     write_text(out / _MARKER, f"Written by lightning-sep demo. Its --overwrite replaces it all.\nAudio: {CREDIT}.\n")
 
 
-def _song() -> Track:
+def demo_song() -> Track:
     package = find_spec("stempeg")  # importing it would need ffmpeg
     if package is None or package.origin is None:
         raise LightningSepError("the demo's song comes with the stempeg package; pip install stempeg")
@@ -138,7 +138,7 @@ def run_demo(out: Path, overwrite: bool = False) -> None:
 def _run(out: Path) -> None:
     song, corpus, test_track = out / "song" / "mixture.wav", out / "corpus", _PARTS["test"][0]
     print(f"Song: {CREDIT}.\n\n1. Separating it with the pretrained model `singing`.", flush=True)
-    _write_audio(track := _song(), song, corpus)
+    _write_audio(track := demo_song(), song, corpus)
     _separate(load("singing"), song, song.parent)
 
     print("2. Playing it in a simulated room, and separating it with one microphone and with an array.", flush=True)

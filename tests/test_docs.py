@@ -12,7 +12,7 @@ from tests.meetings.scenes import write_meeting
 from tests.support import stems, voice, write_track
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), ROOT / "data/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
@@ -29,7 +29,9 @@ def workspace(tmp_path, monkeypatch, corpus, trained, hub, forgetting):
     Path("runs").mkdir()
     for name in ("first", "mine"):
         Path("runs", name).symlink_to(trained)
+    shutil.copytree(trained, "runs/second")
     write_track(tmp_path, {"song": stems().sum(0)}, suffix=".mp3")
+    shutil.copy("song.mp3", "talk.wav")
     write_track(tmp_path / "album", {"one": stems().sum(0)})
     shutil.copy("song.mp3", "my_song.mp3")
     write_meeting(tmp_path)
@@ -37,7 +39,7 @@ def workspace(tmp_path, monkeypatch, corpus, trained, hub, forgetting):
     write_track(tmp_path / "NOISE", {str(n): stems(1, seed=n)[0] for n in range(3)})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/*/*.md"))], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -68,7 +70,8 @@ def test_the_commands_run(cli, workspace, monkeypatch, page):
         raise LightningSepError("it takes long")
 
     text = "".join(blocks(page, "bash")).replace("\\\n", "")
-    commands = [shlex.split(line, comments=True)[1:] for line in text.splitlines() if line.startswith("lightning-sep ")]
+    lines = text.splitlines() + re.findall(r"\| `(lightning-sep .*)` \|$", page.read_text("utf-8"), re.M)
+    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lightning-sep ")]
     assert commands
     for command in commands:
         if command[0] in ("train", "finetune"):  # their settings are checked; other tests do the training

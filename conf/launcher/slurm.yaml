@@ -1,14 +1,14 @@
 # Submit to SLURM, one task per device
 name: slurm
-partition: null
+partition: null # null is the cluster's default
 nodes: null # null follows trainer.num_nodes
 gpus_per_node: null # null follows trainer.devices if trainer.accelerator is gpu; 0 asks for none
 time: "24:00:00" # minutes, or [days-]hours:minutes:seconds
-cpus_per_task: 4
+cpus_per_task: 4 # cores for each device, of which the loader workers get most
 memory_gb: null # per node
-account: null
-qos: null
-constraint: null
+account: null # as for sbatch
+qos: null # as for sbatch
+constraint: null # as for sbatch
 requeue: true # continue after pre-emption and at the time limit
 max_timeouts: 10 # requeues at the time limit
 signal_seconds: 120 # before the time limit, to write a checkpoint

@@ -64,7 +64,8 @@ class BandSplitRefiner(BandSplit, ImageRefiner):
     Its cost hardly depends on the number of channels. It starts from a `BandSplitRNN` estimator of the same sizes.
 
     Args:
-        filters: of each convolution. The others are `BandSplitRNN`'s.
+        filters: of each convolution.
+        bands, features, hidden_size, blocks, mask_size, segment_frames, level_frames: as for `BandSplitRNN`.
     """
 
     @checked

@@ -28,6 +28,7 @@ class SupervectorNetwork(Network):
     Args:
         bins, sources: F and J.
         input_size, hidden_size: units after the PCA and per hidden layer; see `layer_size`.
+        hidden_layers, dropout: the number of hidden layers, and the share of their units that training drops.
         context, context_step: c frames on either side of the centre, this many frames apart.
         level_frames: magnitudes are relative to the mixture's RMS over this many frames on either side, so that the
             recording's level does not matter. None takes them as they are, like the paper.

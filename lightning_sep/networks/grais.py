@@ -39,6 +39,8 @@ class DNNA(Estimator):
 
     Args:
         hidden_size: see `layer_size`.
+        hidden_layers, activation, dropout: the number of hidden layers, their non-linearity, and the share of their
+            units that training drops.
         input_exponent, level_frames: the input is (magnitude / `local_level`) to this power.
         standardize: then give each bin zero mean and unit variance.
         context: also see this many frames on either side, two frames apart.
@@ -114,6 +116,8 @@ class DNNB(Refiner):
 
     Args:
         hidden_size: see `layer_size`.
+        hidden_layers, activation, dropout: the number of hidden layers, their non-linearity, and the share of their
+            units that training drops.
         input_exponent: compresses the unit-norm input.
         residual: Q is the unit-norm input times a gate between 0 and 2, so that fine detail need not be relearnt.
         unit_inputs: scale the input's frames to unit norm too. The paper does so for the targets alone.
@@ -172,7 +176,11 @@ class DNNB(Refiner):
 
 @REFINERS.register("nmf")
 class NMFEnhancer(Refiner):
-    """Explains each separated source with KL-NMF bases learnt from that source's clean spectra (11 to 13)."""
+    """Explains each separated source with KL-NMF bases learnt from that source's clean spectra (11 to 13).
+
+    Args:
+        components, iterations: the bases of each source, and the updates of their gains on a recording.
+    """
 
     fitted: Tensor
 

@@ -106,6 +106,7 @@ class TFGridNet(ComplexEstimator):
     Args:
         features, blocks, kernel, stride, hidden_size, heads: the paper's D, B, I, J, H and L. No heads, no attention.
         key_size: about E times the number of frequencies.
+        eps: keeps the normalisations from dividing by zero.
         delays, max_delay: not in the paper. The input is instead the reference's level, and how well each other
             channel's phase fits each of this many delays up to `max_delay` seconds; the output is a complex mask.
             A direction then looks the same at all frequencies, so a small network learns far sooner.

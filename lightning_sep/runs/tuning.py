@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean
 
 Scores = Mapping[str, float]
+_NOTABLE = 0.1  # dB that one source may lose unremarked, if the others make up for it
 
 
 def describe_scores(
@@ -28,8 +29,11 @@ def shortfall(kept: Mapping[str, Scores], leave_out: Collection[str] = ()) -> st
         for name in before
         if name in after and name not in leave_out and math.isfinite(after[name] - before[name])
     }
-    if not (lower := [f"{name} by {-change:.2f} dB" for name, change in changes.items() if change <= -0.005]):
+    if not changes:
         return None
-    if (mean := fmean(changes.values())) <= -0.005:
-        return f"ended below its parent in validation, by {-mean:.2f} dB over the sources ({', '.join(lower)})"
-    return f"ended below its parent in validation for {', '.join(lower)}, but not in the mean over sources"
+    is_worse = (mean := fmean(changes.values())) <= -0.005  # which shows in two decimals
+    least = 0.005 if is_worse else _NOTABLE
+    lower = ", ".join(f"{name} by {-change:.2f} dB" for name, change in changes.items() if change <= -least)
+    if is_worse:
+        return f"ended below its parent in validation, by {-mean:.2f} dB in the mean over sources ({lower})"
+    return f"ended below its parent in validation for {lower}, but not in the mean over sources" if lower else None

@@ -77,7 +77,11 @@ class SpatialStage(Editable, nn.Module):
         images: bool = True,
         spectra: bool = False,
     ) -> SpatialResult:
-        """Like `forward`, but can start from an earlier `spatial_covariance` and return more than the images."""
+        """Filter `mixture`, complex (batch, channel, frequency, frame), by `psd`, (batch, source, frequency, frame).
+
+        Like `forward`, but it can start from an earlier `spatial_covariance`, and returns the `images` and the
+        `spectra` that are asked for.
+        """
         raise NotImplementedError
 
     def trace(

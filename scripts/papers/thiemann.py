@@ -20,6 +20,15 @@ METRICS, ROOM, RT60 = ("sdr", "sir", "sar"), (6.0, 5.0, 3.0), 0.3
 NO_ADDITIONS = {"warm_up": 0, "presence": 0, "regularization": 0, "smoothing": 0}
 DEMAND = [6, 7, 3, 11, 2, 4, 10, 12]  # its channels at the places of staggered8
 PLOTTED = ("SSEM, paper", "BAEM, paper", "baem")
+USUAL = ["G_ex", "U_ft", "G_ft"]
+FACTORS = {  # what is fitted beside the usual three
+    "none": [],
+    "U_ex": ["U_ex"],
+    "H_ex": ["H_ex"],
+    "H_ft": ["H_ft"],
+    "these three": ["U_ex", "H_ex", "H_ft"],
+    "all eight": ["W_ex", "U_ex", "H_ex", "W_ft", "H_ft"],
+}
 Condition = tuple[int, int, int]  # talkers, channels, SNR
 
 
@@ -38,6 +47,15 @@ def systems(condition: Condition, placed: dict[str, Any], most: int) -> dict[str
         settings |= {"ssem": ("ssem", {**placed, "iterations": iterations})} if channels == 2 else {}
     models = {name: Model(ls.model_based(kind, talkers, **each)) for name, (kind, each) in settings.items()}
     return {"mixture": Anchor("mixture"), **models}
+
+
+def with_factors(condition: Condition, placed: dict[str, Any], most: int) -> dict[str, System]:
+    kinds = {"baem": {}, "ssem": {"iterations": min(100 * condition[1], most)}}
+    return {
+        f"{kind}, {name}": Model(ls.model_based(kind, condition[0], **placed, **own, free=[*USUAL, *more]))
+        for kind, own in kinds.items()
+        for name, more in FACTORS.items()
+    }
 
 
 def measure(arguments: argparse.Namespace, condition: Condition) -> dict[str, list[float]]:
@@ -65,7 +83,9 @@ def measure(arguments: argparse.Namespace, condition: Condition) -> dict[str, li
     positions = simulate(recipe, out / "scenes")[0]["positions"]
     placed = {"array": out / "scenes" / ARRAY, "positions": positions, "room": ROOM, "rt60": RT60}
     found = {}
-    for name, system in systems(condition, placed, arguments.most_iterations).items():
+    for name, system in (with_factors if arguments.factors else systems)(
+        condition, placed, arguments.most_iterations
+    ).items():
         results = score(system, out / "scenes", out / name, split=arguments.split, metrics=METRICS, channel=1)
         speech = [source for source in results.sources if source != "noise"]
         found[name] = [float(np.mean([results.values(metric, source) for source in speech])) for metric in METRICS]
@@ -105,6 +125,13 @@ def recorded_channels(noise: Path) -> list[int] | None:
 
 def main(arguments: argparse.Namespace) -> None:
     arguments.noise_channels = arguments.noise_channels or recorded_channels(arguments.noise)
+    if arguments.factors:
+        rows = [[name, *values] for name, values in measure(arguments, (1, 2, 0)).items()]
+        method = f"dB: one talker in stereo at 0 dB; mean over {arguments.scenes} scenes, at the first microphone."
+        show(
+            Table("Further factors", method, ["system", *map(str.upper, METRICS)], rows), arguments.out / "factors.csv"
+        )
+        return
     pairs = sorted({*((2, snr) for snr in (0, *arguments.snr)), *((channels, 0) for channels in arguments.channels)})
     scores = {(talkers, *pair): measure(arguments, (talkers, *pair)) for talkers in arguments.talkers for pair in pairs}
     plot(scores, arguments)
@@ -137,4 +164,5 @@ if __name__ == "__main__":
     parser.add_argument("--talkers", type=int, nargs="+", choices=[1, 2], default=[1, 2])
     parser.add_argument("--noise-channels", type=int, nargs="+", help="of the recordings, in the order of staggered8")
     parser.add_argument("--most-iterations", type=int, default=800, help="of SSEM, which takes 100 per channel")
+    parser.add_argument("--factors", action="store_true", help="compare only the factors of the spectral model")
     run(main, parser)

@@ -63,6 +63,7 @@ class RoFormer(ChunkedEstimator):
         kind: `band_split` has adjacent bands of `band_widths` bins; `mel_band` has `bands` overlapping ones.
         mel_rate: the rate for which the mel bands are laid out, if not the model's.
         features, blocks, time_depth, band_depth, heads, head_size: the transformers' sizes.
+        attention_dropout, dropout: the shares that training drops, in the attention and in the feed-forward layers.
         skip: each block also gets the sum of all earlier blocks' outputs.
         mask_layers, mask_expansion: the hidden layers of each band's mask network, and their width over `features`.
         n_fft, hop_length, window_size, normalized_stft: its own STFT. By default 46 ms, with a hop of a quarter.

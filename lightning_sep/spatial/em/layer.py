@@ -35,7 +35,7 @@ class MultichannelEM(SpatialStage):
     Args:
         spatial_updates: K. With 0, this is a single-channel Wiener mask.
         update: "exact" (1.6, 1.7), "weighted" (1.6, 1.15) or "weighted_simplified" (1.15 on the images alone).
-            For "exact", see `_without_holes`.
+            For "exact", PSDs far below the mixture's power are raised.
         normalize: scale R to a trace of one per channel after each update (1.21).
         regularization: δ of 1.21. Without `normalize` it is relative to R's mean diagonal.
         psd_floor: the least PSD, as a fraction of the mixture's mean power.

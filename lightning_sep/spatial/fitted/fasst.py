@@ -35,17 +35,18 @@ _LONGEST_DELAY = 0.003
 
 
 class _Fasst(FittedStage):
-    """The settings that both take:
+    """What SSEM and BAEM share.
 
-    array, positions: a geometry, and each talker's place in its coordinates. Without places, delays are estimated.
-    room, rt60: the room's sides and reverberation time, which set the diffuse part at the given places.
-    free: the factors of a talker's spectrum that are updated, by their names in (3).
-    spacing: adds U_ex, H_ex or H_ft, which are otherwise identities unless they are free. For U_ex it is the distance
-        between two patterns in sixteenths of a semitone, by default 4; for each H in frames, by default 2.
-    pitch_range, noise_components: the talkers' lowest and highest pitch in Hz, and the size of the noise's NMF.
-    warm_up: updates of the spectral models before the EM, on shares of the mixture that give what is above the steady
-        floor to the talkers. The paper has none.
-    random_noise: start the noise's spatial covariance at random (section 4.2), and not from the quiet bins.
+    Args:
+        array, positions: a geometry, and each talker's place in its coordinates. Without places, delays are estimated.
+        room, rt60: the room's sides and reverberation time, which set the diffuse part at the given places.
+        free: the factors of a talker's spectrum that are updated, by their names in (3).
+        spacing: adds U_ex, H_ex or H_ft, which are otherwise identities unless they are free. For U_ex it is the
+            distance between two patterns in sixteenths of a semitone, and for each H in frames. By default it is 2.
+        pitch_range, noise_components: the talkers' lowest and highest pitch in Hz, and the size of the noise's NMF.
+        warm_up: updates of the spectral models before the EM, on shares of the mixture that give what is above the
+            steady floor to the talkers. The paper has none.
+        random_noise: start the noise's spatial covariance at random (section 4.2), and not from the quiet bins.
     """
 
     later_settings = ("random_noise", "spacing")
@@ -185,9 +186,10 @@ class SSEM(_Fasst):
 
 @SPATIAL_STAGES.register("baem")
 class BAEM(_Fasst):
-    """The binary activation EM, and then its soft mask. The arguments below go beyond the paper.
+    """The binary activation EM, and then its soft mask. But for `iterations`, the arguments below go beyond the paper.
 
     Args:
+        iterations: of the EM.
         hop, activity: the STFT's hop, and for each source the intervals in seconds outside which it is silent, or None.
         presence: multiply the priors by `talkers.presence`, or for the noise by its complement, to this power.
         regularization: see `BinaryActivationEM`; in frames per channel.

@@ -44,7 +44,11 @@ class PanningModel:
 
 @SPATIAL_STAGES.register("mnmf")
 class PanningMNMF(FittedStage):
-    """The bases start from the network's spectra and the gains at random; both are updated, with the panning."""
+    """The bases start from the network's spectra and the gains at random; both are updated, with the panning.
+
+    Args:
+        iterations, components: the number of updates, and the bases of each source.
+    """
 
     @checked
     def __init__(self, iterations: Count = 200, components: Components = 64, seed: Count = 0) -> None:

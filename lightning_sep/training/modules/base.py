@@ -43,8 +43,9 @@ class SeparationModule(ChoosingModule):
         part: the index in `separator.networks` of the network to train.
         optimizer: see `build_optimizer`; its `freeze` and `rates` name parts as `parameters` explains.
             With `lora`, a rank, the network learns through `add_adapters`.
+        permute: if a subclass takes it: all sources, or those named, go to the outputs in the order that fits best.
 
-    A subclass's constructor is decorated with `settings.checked` and has these three arguments beside its own.
+    A subclass's constructor is decorated with `settings.checked` and has the first three arguments beside its own.
     """
 
     settings: dict[str, Any]

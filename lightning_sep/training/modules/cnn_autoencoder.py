@@ -49,7 +49,13 @@ def discriminative_loss(
 
 @MODULES.register("cnn_autoencoder")
 class CNNAutoencoderModule(SeparationModule):
-    """See `discriminative_loss`. An excerpt is cut into patches, of which `patches_per_excerpt` or all are used."""
+    """The convolutional autoencoder's squared error, less a reward for estimates that differ from each other.
+
+    Args:
+        alpha, beta, beta_vocals: the weights of the three rewards of `discriminative_loss`.
+        against: what an estimate is rewarded for differing from: the other `estimates`, or the other `targets`.
+        patches_per_excerpt: an excerpt is cut into patches, of which this many or all are used.
+    """
 
     needs_images = True
 

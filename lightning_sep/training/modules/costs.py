@@ -14,28 +14,31 @@ DELTA = 1e-3  # δ_cf, which keeps the logarithms finite
 
 
 def itakura_saito(estimate: Tensor, target: Tensor, delta: float = DELTA) -> Tensor:
-    """1.9"""
+    """The mean of r - log r - 1, with r = (ṽ + δ) / (v + δ) (1.9)."""
     ratio = (target.square() + delta) / (estimate.square() + delta)
     return (ratio - ratio.log() - 1).mean()
 
 
 def kullback_leibler(estimate: Tensor, target: Tensor, delta: float = DELTA) -> Tensor:
-    """1.10"""
+    """The mean of (√ṽ + δ) log((√ṽ + δ) / (√v + δ)) - √ṽ + √v (1.10)."""
     return ((target + delta) * ((target + delta) / (estimate + delta)).log() - target + estimate).mean()
 
 
 def cauchy(estimate: Tensor, target: Tensor, delta: float = DELTA) -> Tensor:
-    """1.11"""
+    """The mean of 1.5 log(ṽ + v + δ) - log(√v + δ) (1.11)."""
     return (1.5 * (target.square() + estimate.square() + delta).log() - (estimate + delta).log()).mean()
 
 
 def mean_squared_error(estimate: Tensor, target: Tensor) -> Tensor:
-    """1.13"""
+    """The mean of (√v - √ṽ)² / 2 (1.13)."""
     return (estimate - target).square().mean() / 2
 
 
 def phase_sensitive(estimate: Tensor, mixture: Tensor, sources: Tensor) -> Tensor:
-    """1.17, on single-channel complex spectra: mixture (batch, 1, frequency, frame), sources like the estimate."""
+    """The squared error between the masked mixture's magnitude and the part of each source in its phase (1.17).
+
+    The spectra are complex and in one channel: `mixture` (batch, 1, frequency, frame), `sources` like the estimate.
+    """
     in_phase = (sources * mixture.sgn().conj()).real
     return mean_squared_error(ratio_mask(estimate.square()) * mixture.abs(), in_phase)
 

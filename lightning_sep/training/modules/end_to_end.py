@@ -52,7 +52,10 @@ def negative_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
 
 
 def negative_filtered_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
-    """It forgives a delay and a colouring. (batch, source, channel, sample) twice -> (batch, source)"""
+    """Minus the SDR after the best 512-tap filter of the target, which forgives a delay and a colouring.
+
+    (batch, source, channel, sample) twice -> (batch, source)
+    """
     return -filtered_sdr(targets, estimates).nan_to_num(0).mean(dim=2).float()
 
 

@@ -19,7 +19,11 @@ from lightning_sep.training.modules.batches import Passed
 
 @MODULES.register("nmf_baseline")
 class NMFBaselineModule(SeparationModule):
-    """Fits the first source's model to `statistics_frames` frames. The loss says how well its bases explain speech."""
+    """Fits the first source's model to `statistics_frames` frames. The loss says how well its bases explain speech.
+
+    Args:
+        statistics_frames, nmf_iterations: the frames from which the bases are learnt, and their updates.
+    """
 
     steps_needed = 1  # Lightning validates and saves only after a step
     needs_images = True

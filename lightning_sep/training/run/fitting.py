@@ -33,7 +33,8 @@ from lightning_sep.training.tracking.stage_progress import StageProgress
 def validation_tracks(config: Config, data: SeparationDataModule) -> str:
     """What a validation hears, in words."""
     seconds, count = config["data"].get("validation_seconds"), len(data.valid_tracks)
-    return (f"the middle {seconds:g} s of " if seconds else "") + f"{count} validation track{'s' * (count != 1)}"
+    is_cut = seconds and any(track.duration >= seconds - 0.01 for track in data.valid_tracks)
+    return (f"the middle {seconds:g} s of " if is_cut else "") + f"{count} validation track{'s' * (count != 1)}"
 
 
 def fit_stage(

@@ -229,7 +229,7 @@ class Run:
             say(f"{title} is frozen")
             return separator
         size = sum(parameter.numel() for parameter in separator.networks[stage.part].parameters())
-        say(f"{title}, {size / 1e6:.1f} M parameters")
+        say(f"{title}, {f'{size / 1e6:.1f} M' if size >= 1e5 else f'{size:,}'} parameters")
         if later := [part_name(part) for part in range(stage.part + 1, len(self.outline.networks))]:
             say(f"  its scores are of the chain without {' and '.join(later)}, so not those of the whole model")
         return fit_stage(

@@ -154,7 +154,7 @@ def test_all_eight_factors_of_equation_3_are_fitted_and_lower_the_cost():
     mixture, (_, noise), covariance = toy(2)
     talker = multilevel.talker_model(torch.rand(BINS, 13), FRAMES, EIGHT, torch.manual_seed(0), {"H_ft": 5})
     start = [factor.values for part in talker.parts for factor in part]
-    shapes = [(BINS, 13), (13, 5), (5, 21), (21, FRAMES), (BINS, 20), (20, 4), (4, 9), (9, FRAMES)]
+    shapes = [(BINS, 13), (13, 8), (8, 21), (21, FRAMES), (BINS, 20), (20, 4), (4, 9), (9, FRAMES)]
     assert [values.shape for values in start] == shapes
     em, costs = BinaryActivationEM(mixture, [talker, noise], covariance, torch.tensor(0.5)), []
     for _ in range(15):

@@ -1,0 +1,58 @@
+"""Each tutorial's commands, as they are printed, in a real shell. Only the amount of work is cut down."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SHRINKING = """
+set -euo pipefail
+lightning-sep() {
+    case "$1 $2" in
+        train*|finetune*) command lightning-sep "$@" trainer.max_steps=2 ;;
+        "data simulate") command lightning-sep "$@" --train 2 --valid 1 --test 2 ;;
+        *) command lightning-sep "$@" ;;
+    esac
+}
+"""
+WRITTEN = {  # what each page tells its reader to open
+    "new-stems": ["results/four-or-nothing/report.html", "separated/song/drums.wav", "handover/model.pt2"],
+    "cluster": ["runs/local/model.safetensors", "runs/local/wandb", "rates.html", "results/rates/report.html"],
+    "meeting": [
+        "turns/meeting/meeting-Bob-000250_000757.wav",
+        "turns/cuts.jsonl.gz",
+        "results/meeting/report.html",
+        "kaldi/wav.scp",
+        "talkers/meeting/Ann.wav",
+    ],
+    "array-network": ["results/filters/report.html", "separated/*/speech2.wav"],
+}
+
+
+def as_script(page):
+    """A block after "Save this as `NAME`:" becomes that file."""
+    found = re.findall(r"(?:Save\sthis\sas\s`(\S+)`:\n\n)?```(\w+)\n(.*?)```", page.read_text(encoding="utf-8"), re.S)
+    return "".join(
+        f"cat > {name} <<'END'\n{text}END\n" if name else text for name, kind, text in found if name or kind == "bash"
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorials/*.md")), ids=lambda page: page.stem)
+def test_a_tutorial_runs_from_start_to_end(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    environment = {**os.environ, "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    done = subprocess.run(
+        ["bash", "-c", SHRINKING + as_script(page)],
+        cwd=tmp_path,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=1500,
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr
+    assert [name for name in WRITTEN[page.stem] if not any(tmp_path.glob(name))] == []
