@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_sep import tables
-from lightning_sep.errors import LightningSepError
+from lightning_sep.errors import LightningSepError, warn
 
 _FIELDS = {  # what each is called in JSON and in a table's header, without case and punctuation; the best name first
     "talker": ("speaker", "speakerid", "talker", "label"),
@@ -200,6 +200,9 @@ def _from_table(path: Path, text: str) -> list[Entry] | None:
         elif any(row.cells[width:]) or any("\n" in row[places.get(key, width)] for key in ("talker", "recording")):
             raise entry.error(f"expected {width} columns; look for a stray separator or quotation mark")
         entries.append(entry)
+    for row in (row for row in rows if table.rows and row.line > table.rows[-1].line and _are_times(row.cells)):
+        if "total" not in (label := next(filter(None, row.cells))).casefold():  # it could be a talker's name
+            warn(f"{path}: line {row.line} is taken for a summary and left out; if '{label}' is a talker, move it up")
     _check_commas(entries)
     return entries
 

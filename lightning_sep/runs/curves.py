@@ -34,7 +34,7 @@ class Log:
         if column not in self.columns:
             return []
         index = self.columns.index(column)
-        return [self._row(line) for line in self.lines if any(line.split(",", index + 1)[index : index + 1])]
+        return [self._row(line) for line in self.lines if line.split(",", index + 1)[index]]
 
     def curve(self, column: str) -> dict[str, list[tuple[int, float]]]:
         """{stage: [(step, value)]}"""

@@ -198,3 +198,6 @@ def test_numbered_talkers_are_no_comments_and_names_lose_their_colours(tmp_path)
 def test_a_talker_called_mean_is_not_a_total(tmp_path):
     (tmp_path / "turns.csv").write_text("speaker,start,end\nMean,0,1\nBob,1,2\nMean,2,3\nTotal,3,6\n")
     assert [turn.talker for turn in read_turns(tmp_path / "turns.csv")] == ["Mean", "Bob", "Mean"]
+    (tmp_path / "turns.csv").write_text("speaker,start,end\nBob,1,2\nCount,2,3\n")
+    with pytest.warns(LightningSepWarning, match="line 3 is taken for a summary.*'Count'"):
+        assert [turn.talker for turn in read_turns(tmp_path / "turns.csv")] == ["Bob"]
