@@ -37,7 +37,7 @@ class RunSummary:
         below_parent: how it ended below that model, if it did.
         settings: those in which the listed runs differ; a setting that this run lacks is None.
         config: all its settings.
-        data: its sources, its rate, and the names of its tracks.
+        data: its sources, its rate, the names of its tracks, and digests of the validation audio.
     """
 
     path: Path
@@ -130,7 +130,7 @@ def summarize(path: Path, name: str) -> RunSummary:
         parent=(config.get("parent") or {}).get("path"),
         below_parent=shortfall(tuning, config["scores"].get("leave_out", ())),
         config=config,
-        data=record["data"],
+        data={**record["data"], "validation_audio": record.get("audio", {}).get("validation")},
     )
 
 

@@ -28,6 +28,7 @@ def _conditions(run: RunSummary, score: str) -> dict[str, Any]:
         "validation tracks": run.data["validation_tracks"],
         "reference": config.get("reference") or 1,
         **{f"data.{key}": config["data"].get(key) for key in ("validation", "validation_seconds", "channels")},
+        "data.sources": groups if isinstance(groups := config["data"].get("sources"), dict) else None,
         "data.validation_fraction": config["data"].get("validation") == "within_songs"
         and config["data"].get("validation_fraction"),
     }
@@ -49,7 +50,11 @@ def rank(runs: Sequence[RunSummary]) -> Ranking:
     if not (score := next((name for name in wanted if all(name in run.scores for run in finished)), None)):
         return Ranking(obstacle="they have no validation score in common")
     first, *others = (_conditions(run, score) for run in finished)
-    if differing := [key for key in first if any(other[key] != first[key] for other in others)]:
+    differing = [key for key in first if any(other[key] != first[key] for other in others)]
+    heard = [
+        run.data["validation_audio"] for run in finished if run.data["validation_audio"]
+    ]  # earlier releases lack it
+    if differing := differing or ["the audio of their validation tracks"] * any(each != heard[0] for each in heard):
         return Ranking(
             score=score, obstacle=f"their {score} does not compare, since they differ in {', '.join(differing)}"
         )

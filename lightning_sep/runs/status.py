@@ -69,7 +69,7 @@ def recording_status(run: SavedRun, is_first_rank: bool, steps: Callable[[], int
         state, reason = _ending(error)
         if (status := _saved(run)).get("state") == "running" and (is_first_rank or state == "failed"):
             with contextlib.suppress(OSError, LightningSepError):  # a full disk must not hide the error itself
-                _write(run, {**status, "state": state, "reason": reason, "steps": steps() or None})
+                _write(run, {**status, "state": state, "reason": reason, "steps": steps() if is_first_rank else None})
         raise
     if is_first_rank:
         _write(run, {**_saved(run), "state": "finished", "reason": None})
@@ -92,7 +92,7 @@ def _times(run: SavedRun) -> Iterator[float]:
 def status_of(run: SavedRun, config: dict[str, Any]) -> Status:
     # The lock is asked twice, or a run that ends or starts between two looks would seem killed.
     locked, saved = is_locked(run.lock), _saved(run)
-    locked = locked or is_locked(run.lock)
+    locked = saved.get("state") != "finished" and (locked or is_locked(run.lock))  # its workers may outlast it
     times = list(_times(run))
     started, updated = saved.get("started", min(times)), max(times)
     # Some cluster file systems keep each node's locks to itself.

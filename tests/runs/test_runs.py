@@ -178,6 +178,13 @@ def test_a_winner_is_named_only_among_scores_that_compare(cli, trained, tmp_path
     assert verdict in cli("runs", tmp_path)[1]
 
 
+def test_other_audio_under_the_same_names_has_no_winner(cli, trained, tmp_path):
+    record = json.loads((edited(trained, tmp_path / "other") / "run.json").read_text())
+    record["audio"]["validation"]["valid song 0"] = "0" * 16
+    (tmp_path / "other/run.json").write_text(json.dumps(record))
+    assert "differ in the audio of their validation tracks" in cli("runs", trained, tmp_path)[1]
+
+
 def test_a_sweep_ends_with_its_table_and_its_runs_can_be_compared(cli, train, listed, corpus, tmp_path, monkeypatch):
     sweep = tmp_path / "sweep"
     status, output, _ = cli(*train, "-m", "model.refiners=0", "optimizer.lr=1e-2,1e-9", f"run_dir={sweep}")

@@ -4,6 +4,7 @@ import pytest
 
 from lightning_sep.overrides import choices
 from lightning_sep.training.config.composing import compose
+from lightning_sep.training.launch.slurm import Job
 from lightning_sep.training.launch.sweeps import expand
 from tests.support import TINY, one_line_error
 
@@ -12,6 +13,11 @@ from tests.support import TINY, one_line_error
 def train(corpus, tmp_path):
     settings = [setting for setting in TINY if not setting.startswith("trainer.")]
     return ["train", *settings, f"data.root={corpus}", f"run_dir={tmp_path / 'run'}"]
+
+
+def test_a_job_of_a_sweep_ends_with_its_table(train, trained, tmp_path, capsys):
+    Job(compose([*train[1:], "trainer.max_steps=1"]), [str(trained), f"{tmp_path}/run", f"{tmp_path}/queued"])()
+    assert f"Best of the 2 finished runs: {trained}," in capsys.readouterr().out
 
 
 def test_a_dry_run_prints_the_batch_script(cli, train, tmp_path):
