@@ -93,7 +93,7 @@ def runs_tables(runs: Sequence[RunSummary]) -> list[Table]:
         _figure(run.monitor, run.best) + f" {run.monitor}" * (len(monitors) > 1 and run.best is not None)
         for run in runs
     ]
-    if ranked and monitors != {ranked}:
+    if ranked and ranked != "val/loss" and monitors != {ranked}:
         columns[ranked] = [_figure(ranked, run.scores.get(ranked)) for run in runs]
     rows = [list(row) for row in zip(*columns.values(), strict=True)]
     table = Table(f"{len(runs)} run{'s' * (len(runs) > 1)}", _method(runs), list(columns), rows, labels)

@@ -71,7 +71,8 @@ def _below(folder: Path, seen: set[str]) -> Iterator[Path]:
         seen.add(real)
         # Other tools write a run.json too.
         is_run = RECORD in files and bool({"config.yaml", "metrics.csv", "stages"} & {*files, *folders})
-        folders[:] = sorted(name for name in folders if name[0] != "." and not (is_run and name in _OWN_FOLDERS))
+        folders[:] = [name for name in folders if name[0] != "." and not (is_run and name in _OWN_FOLDERS)]
+        folders.sort(key=lambda name: (Path(top, name).is_symlink(), name))  # a link such as "latest" is a second name
         if is_run:
             yield Path(top)
 

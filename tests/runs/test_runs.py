@@ -153,6 +153,7 @@ def test_a_damaged_run_is_named_and_the_others_are_listed(cli, trained, tmp_path
     with (tmp_path / "good/metrics.csv").open("a") as file:
         file.write("130,refi")  # being written just now
     (tmp_path / "loop").symlink_to(tmp_path)
+    (tmp_path / "best").symlink_to(tmp_path / "good")
     result = cli("runs", tmp_path, "--json")
     assert str(tmp_path / "bad") in one_line_error(result)
     assert [(run["name"], run["steps"]) for run in json.loads(result[1])] == [("good", 120)]
