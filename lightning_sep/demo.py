@@ -91,7 +91,9 @@ def _in_a_room(track: Track, out: Path) -> Section:
         io.write(out / "dry" / "test" / "band" / f"{source}.wav", gain * stem, track.sample_rate)
     sizes: dict[str, Any] = {"smallest_room": (6, 5, 3), "largest_room": (6, 5, 3), "distance": (1.2, 1.2)}
     azimuths = [float(_PLACES[source]) for source in track.sources]
-    recipe = Recipe(stems=out / "dry", array=_RING, azimuths=azimuths, rt60=(0.3, 0.3), sample_rate=16000, **sizes)
+    recipe = Recipe(
+        stems=out / "dry", array={"microphones": _RING}, azimuths=azimuths, rt60=(0.3, 0.3), sample_rate=16000, **sizes
+    )
     (scene,) = simulate(recipe, out / "scene")
     results = [
         _scored(
