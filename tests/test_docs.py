@@ -70,7 +70,7 @@ def test_the_commands_run(cli, workspace, monkeypatch, page):
         raise LightningSepError("it takes long")
 
     text = "".join(blocks(page, "bash")).replace("\\\n", "")
-    lines = text.splitlines() + re.findall(r"\| `(lightning-sep .*)` \|$", page.read_text("utf-8"), re.M)
+    lines = text.splitlines() + re.findall(r"\) \| `(lightning-sep .*)` \|$", page.read_text("utf-8"), re.M)
     commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("lightning-sep ")]
     assert commands
     for command in commands:

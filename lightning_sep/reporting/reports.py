@@ -37,6 +37,8 @@ def _step_section(results: Results) -> Section | None:
 def report_evaluation(results: Results) -> list[Table]:
     """Write scores.csv, report.html and any steps.csv and steps.png beside the results; return the tables to print."""
     summary, each_track = tables.summary_table(results), tables.track_table(results)
+    if origin := tables.origin(results):  # not in the table itself, which a model's card shows to others
+        summary.method += f" {origin}"
     each_track.write_csv(results.folder / "scores.csv")
     values = {m: {source: results.values(m, source)[None] for source in results.sources} for m in results.metrics}
     sections = [Section(summary, plots.box_plot(values, [results.name]), _caption(len(results.tracks)))]

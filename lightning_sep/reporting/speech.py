@@ -24,7 +24,7 @@ def cells(scores: Sequence[dict[str, Any]], metrics: Sequence[str]) -> list[Cell
             row += [100 * errors / words if words else np.nan, errors, words]
         else:
             mean = statistics.mean(np.array([each.get(metric, np.nan) for each in scores], float))
-            row.append(float(statistics.saturated(mean)))
+            row.append(float(statistics.saturated(mean) if mean > 0 else mean))  # a silent turn has a finite floor
     return row
 
 

@@ -60,8 +60,7 @@ def summary_table(results: Results) -> Table:
         for source in results.sources
     ]
     title = f"{results.name} on the {results.split} split"
-    text = " ".join(filter(None, [method(results, len(results.tracks)), origin(results)]))
-    return Table(title, text, ["source", *map(label, metrics)], rows)
+    return Table(title, method(results, len(results.tracks)), ["source", *map(label, metrics)], rows)
 
 
 def track_table(results: Results) -> Table:
