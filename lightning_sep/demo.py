@@ -6,6 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lightning_sep.audio import io
 from lightning_sep.data.corpus import Corpus, Track
 from lightning_sep.errors import LightningSepError
@@ -84,9 +86,9 @@ def _scored(system: System, corpus: Path, out: Path, name: str, **options: Any) 
     return evaluation.results
 
 
-def _in_a_room(track: Track, out: Path) -> Section:
+def _in_a_room(track: Track, stems: np.ndarray, out: Path) -> Section:
     """The vocals from one microphone and from the array, both as heard at that microphone."""
-    for source, stem in zip(track.sources, track.load()[1], strict=True):
+    for source, stem in zip(track.sources, stems, strict=True):
         gain = 1.0 if source == "vocals" else 0.7
         io.write(out / "dry" / "test" / "band" / f"{source}.wav", gain * stem, track.sample_rate)
     sizes: dict[str, Any] = {"smallest_room": (6, 5, 3), "largest_room": (6, 5, 3), "distance": (1.2, 1.2)}
@@ -117,9 +119,8 @@ def _in_a_room(track: Track, out: Path) -> Section:
     return Section(table, plan, _ROOM, examples=listening(results, ["vocals"]))
 
 
-def _write_audio(track: Track, song: Path, root: Path) -> None:
+def _write_audio(track: Track, stems: np.ndarray, song: Path, root: Path) -> None:
     """The whole mixture, and the song cut into a corpus."""
-    _, stems = track.load()  # its mixture stream is not the sum of the stems
     io.write(song, stems.sum(axis=0), track.sample_rate)
     for split, (name, start, stop) in _PARTS.items():
         part = stems[..., round(start * stems.shape[-1]) : round(stop * stems.shape[-1])]
@@ -140,11 +141,13 @@ def run_demo(out: Path, overwrite: bool = False) -> None:
 def _run(out: Path) -> None:
     song, corpus, test_track = out / "song" / "mixture.wav", out / "corpus", _PARTS["test"][0]
     print(f"Song: {CREDIT}.\n\n1. Separating it with the pretrained model `singing`.", flush=True)
-    _write_audio(track := demo_song(), song, corpus)
+    track = demo_song()
+    _, stems = track.load()  # its mixture stream is not the sum of the stems
+    _write_audio(track, stems, song, corpus)
     _separate(load("singing"), song, song.parent)
 
     print("2. Playing it in a simulated room, and separating it with one microphone and with an array.", flush=True)
-    room = _in_a_room(track, out / "room")
+    room = _in_a_room(track, stems, out / "room")
 
     print("3. Fine-tuning to four stems on the song's opening; the ending is held out.", flush=True)
     settings = [*_SETTINGS, f"data.root={corpus}", f"run_dir={out / 'run'}"]

@@ -12,7 +12,7 @@ from lightning_sep.files import write_bytes, write_text
 from lightning_sep.inference.opening import digest_of, open_model
 from lightning_sep.ownership import owning, refuse_existing
 from lightning_sep.progress import tell
-from lightning_sep.runs.saved import run_of
+from lightning_sep.runs.saved import RECORD, run_of
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.limits import MAX_CHANNELS
 from lightning_sep.separation.storage import model_file
@@ -39,7 +39,7 @@ def _scored(folder: str | Path, separator: Separator) -> Results:
 
 def _refuse_another_owner(out: Path, model: bytes, overwrite: bool) -> None:
     """The card is written last, so this very model without one is an export to be finished."""
-    if (out / "run.json").exists():
+    if (out / RECORD).exists():
         raise LightningSepError(f"{out}: is a run directory; give another --out")
     file = out / model_file.FILE_NAME
     unfinished = file.is_file() and not (out / CARD).exists() and file.read_bytes() == model

@@ -14,7 +14,7 @@ from lightning_sep.reporting.table import Cell, Table
 from lightning_sep.runs.curves import Log
 from lightning_sep.runs.listing import RunSummary, as_text
 from lightning_sep.runs.ranking import rank
-from lightning_sep.runs.saved import SavedRun
+from lightning_sep.runs.saved import SavedRun, mode_of
 
 _MOST_COLUMNS = 4  # of settings; more go into a table of their own
 _MOST_CURVES = 20  # beyond which lines cannot be told apart
@@ -155,7 +155,7 @@ def report_runs(runs: Sequence[RunSummary], path: Path, overwrite: bool = False)
     names = dict.fromkeys([*(run.monitor for run in runs if run.monitor != "val/loss"), *_CURVES])
     curves = {name: {run: found for run, log in logs.items() if (found := log.curve(name))} for name in names}
     score = rank(runs).score or runs[0].monitor
-    sign = 1 if score == "val/loss" else -1
+    sign = 1 if mode_of(score) == "min" else -1
     best = {run.name for run in sorted(runs, key=lambda run: sign * run.scores.get(score, sign * 1e99))[:_MOST_CURVES]}
     first, *others = runs_tables(runs)
     caption = (

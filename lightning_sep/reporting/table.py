@@ -17,11 +17,11 @@ Cell = str | int | float
 
 
 def shown(cell: Cell) -> str:
-    if isinstance(cell, float):
-        return (
-            "undefined" if math.isnan(cell) else "-" * (cell < 0) + "infinite" if math.isinf(cell) else f"{cell:z.2f}"
-        )
-    return str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if math.isinf(cell):
+        return "infinite" if cell > 0 else "-infinite"
+    return "undefined" if math.isnan(cell) else f"{cell:z.2f}"
 
 
 @dataclass

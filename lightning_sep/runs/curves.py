@@ -7,6 +7,14 @@ from pathlib import Path
 Row = dict[str, str]
 
 
+def whole_lines(path: Path) -> list[str]:
+    """Without a last one that is being written, or that a kill has cut."""
+    try:
+        return path.read_bytes().rpartition(b"\n")[0].decode().splitlines()
+    except FileNotFoundError:
+        return []
+
+
 @dataclass(frozen=True)
 class Log:
     """Lines are split only when asked for, since a long run has tens of thousands."""
@@ -16,10 +24,7 @@ class Log:
 
     @classmethod
     def read(cls, path: Path) -> "Log":
-        try:
-            lines = path.read_bytes().rpartition(b"\n")[0].decode().splitlines()  # the last may be half written
-        except FileNotFoundError:
-            lines = []
+        lines = whole_lines(path)
         return cls(next(csv.reader(lines[:1]), []), lines[1:])
 
     def _row(self, line: str) -> Row:

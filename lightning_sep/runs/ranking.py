@@ -41,6 +41,14 @@ def _conditions(run: RunSummary, score: str) -> dict[str, Any]:
     return found | {f"scores.{key}": config["scores"].get(key) or None for key in ("protocol", "leave_out")}
 
 
+def _differences(runs: Sequence[RunSummary], score: str) -> list[str]:
+    first, *others = (_conditions(run, score) for run in runs)
+    if differing := [key for key in first if any(other[key] != first[key] for other in others)]:
+        return differing
+    heard = [audio for run in runs if (audio := run.data["validation_audio"])]  # earlier releases lack it
+    return ["the audio of their validation tracks"] if any(each != heard[0] for each in heard) else []
+
+
 def rank(runs: Sequence[RunSummary]) -> Ranking:
     """By the score that all of them monitor. A loss gives way to a score in dB, which does not depend on the cost."""
     if len(finished := [run for run in runs if run.state == "finished" and run.scores]) < 2:
@@ -49,14 +57,7 @@ def rank(runs: Sequence[RunSummary]) -> Ranking:
     wanted = [*(monitors - {_LOSS} if len(monitors) == 1 else ()), "val/sdr", "val/si_sdr", _LOSS]
     if not (score := next((name for name in wanted if all(name in run.scores for run in finished)), None)):
         return Ranking(obstacle="they have no validation score in common")
-    first, *others = (_conditions(run, score) for run in finished)
-    differing = [key for key in first if any(other[key] != first[key] for other in others)]
-    heard = [
-        run.data["validation_audio"] for run in finished if run.data["validation_audio"]
-    ]  # earlier releases lack it
-    if differing := differing or ["the audio of their validation tracks"] * any(each != heard[0] for each in heard):
-        return Ranking(
-            score=score, obstacle=f"their {score} does not compare, since they differ in {', '.join(differing)}"
-        )
+    if differing := ", ".join(_differences(finished, score)):
+        return Ranking(score=score, obstacle=f"their {score} does not compare, since they differ in {differing}")
     best = min if mode_of(score) == "min" else max
     return Ranking(best(finished, key=lambda run: run.scores[score]), score)

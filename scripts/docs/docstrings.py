@@ -60,7 +60,6 @@ def meaning(key: str, meanings: Meanings) -> str:
 
 
 def definition(target: Any) -> Any:
-    target = inspect.unwrap(target.fget if isinstance(target, property) else getattr(target, "__func__", target))
     return ast.parse(textwrap.dedent(inspect.getsource(target))).body[0]
 
 

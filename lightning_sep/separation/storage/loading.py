@@ -10,6 +10,7 @@ import torch
 from lightning_sep.errors import LightningSepError, nearest_path
 from lightning_sep.models import ON_HUB, PRETRAINED, QUANTISED, TERMS, UNTRAINED, public_name, shipped
 from lightning_sep.networks.htdemucs import option_names
+from lightning_sep.runs.saved import RECORD
 from lightning_sep.separation import foreign  # noqa: F401 (it registers the families)
 from lightning_sep.separation.chain import Separator
 from lightning_sep.separation.storage import artifacts, builtin, hub, model_file, pickles
@@ -25,7 +26,7 @@ def read_checkpoint(path: Path, mmap: bool = True) -> dict[str, Any]:
 
 
 def _in_folder(folder: Path) -> Path:
-    if not (folder / model_file.FILE_NAME).is_file() and (folder / "run.json").is_file():
+    if not (folder / model_file.FILE_NAME).is_file() and (folder / RECORD).is_file():
         checkpoints = sorted(folder.glob("stages/*/*.ckpt"), key=lambda found: found.stat().st_mtime)
         hint = f"; the run is unfinished: resume it, or give {checkpoints[-1]}" if checkpoints else ""
         raise LightningSepError(f"{folder}: holds no {model_file.FILE_NAME}{hint}")

@@ -10,6 +10,8 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_sep.files import write_text
+from lightning_sep.runs.curves import whole_lines
+from lightning_sep.runs.saved import SavedRun
 from lightning_sep.settings import Registry
 from lightning_sep.training.callbacks.scores import SeparationScores
 
@@ -29,7 +31,7 @@ class RunLog(Logger):
 
     def __init__(self, run_dir: Path) -> None:
         super().__init__()
-        self.path = run_dir / "metrics.csv"
+        self.path = SavedRun(run_dir).metrics
         self._columns = ["step", "stage", "stage_step", "epoch"]
         self.stage, self._first_step = "", 0
         self._validations = 0
@@ -98,8 +100,7 @@ class RunLog(Logger):
                 csv.DictWriter(file, self._columns).writerow(row)
 
     def _rows(self) -> list[dict[str, Any]]:
-        whole_lines = self.path.read_bytes().rpartition(b"\n")[0] if self.path.exists() else b""  # a kill may cut one
-        return list(csv.DictReader(whole_lines.decode().splitlines()))
+        return list(csv.DictReader(whole_lines(self.path)))
 
     def _rewrite(self, rows: list[dict[str, Any]]) -> None:
         self._columns = list(dict.fromkeys([*self._columns, *(key for row in rows for key in row)]))
